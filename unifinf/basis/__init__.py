@@ -1,0 +1,1 @@
+"""Partitions and bases: values and derivatives, no statistics."""

@@ -1,0 +1,1 @@
+"""Least squares from sums over rows, its covariances, bias corrections and bin selection."""

@@ -1,0 +1,38 @@
+"""Warnings that users can filter by kind."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class UnifinfWarning(UserWarning):
+    """Base class of every warning that unifinf gives."""
+
+
+class DataWarning(UnifinfWarning):
+    """The data forced a change, such as merged knots, or look unlike what the model assumes."""
+
+
+class InferenceWarning(UnifinfWarning):
+    """The data say too little for a band, a test or a standard error to be taken at face value."""
+
+
+def calling_frame() -> tuple[FrameType, int]:
+    """The innermost frame of the user's code, and its stack level as seen from our caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and _is_internal(frame):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def _is_internal(frame: FrameType) -> bool:
+    # functools stands between two of our frames whenever a cached property is computed.
+    return frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+
+
+def warn(message: str, category: type[UnifinfWarning]) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(message, category, stacklevel=calling_frame()[1])

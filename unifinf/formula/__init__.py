@@ -1,0 +1,1 @@
+"""The formula interface, laid out as in statsmodels."""

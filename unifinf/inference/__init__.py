@@ -1,0 +1,1 @@
+"""Curves, their bands and their tests."""
