@@ -1,0 +1,117 @@
+"""An autoregression for the errors, fitted to residuals that may have gaps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from unifinf._typing import Array
+
+# A partial autocorrelation is not estimated from fewer complete runs than this.
+_FEWEST_RUNS = 8
+# Autocovariances below this share of the long-run and the plain variance count as zero.
+_NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """A stationary process, given by its variance and its partial autocorrelations."""
+
+    variance: float
+    partials: Array
+    counts: Array  # the number of observations behind the variance and each partial autocorrelation
+
+    @classmethod
+    def fit(cls, residuals: Array, periods: Array, most_lags: int) -> "Autoregression":
+        """Burg's estimate, of that order or the highest that the data allow. No lag crosses a gap."""
+        variance = float(np.mean(residuals**2))
+        forward, backward, ends = residuals, residuals, periods
+        partials, counts = [], []
+        for _ in range(most_lags):
+            follows = np.diff(ends) == 1
+            forward, backward, ends = forward[1:], backward[:-1], ends[1:]
+            if not follows.all():
+                forward, backward, ends = forward[follows], backward[follows], ends[follows]
+            energy = forward @ forward + backward @ backward
+            if len(ends) < _FEWEST_RUNS or not energy > 1e-12 * variance * len(ends):
+                break
+            partial = float(np.clip(2 * (forward @ backward) / energy, -1 + 1e-9, 1 - 1e-9))
+            forward, backward = forward - partial * backward, backward - partial * forward
+            partials.append(partial)
+            counts.append(len(ends))
+        return cls(variance, np.array(partials), np.array([len(periods), *counts]))
+
+    def shortened(self, penalty: float) -> "Autoregression":
+        """The order, at least 1, that an information criterion picks: a penalty of 2 per lag is AIC."""
+        if self.order == 0:
+            return self
+        criterion = np.cumsum(self.counts[1:] * np.log1p(-(self.partials**2)) + penalty)
+        order = int(np.argmin(criterion)) + 1
+        return Autoregression(self.variance, self.partials[:order], self.counts[: order + 1])
+
+    @property
+    def order(self) -> int:
+        return len(self.partials)
+
+    @property
+    def innovation_variance(self) -> float:
+        return self.variance * float(np.prod(1 - self.partials**2))
+
+    @property
+    def long_run_variance(self) -> float:
+        return self.variance * float(np.prod((1 + self.partials) / (1 - self.partials)))
+
+    @property
+    def coefficients(self) -> Array:
+        return self._levinson[0]
+
+    @cached_property
+    def _levinson(self) -> tuple[Array, Array]:
+        """The coefficients, and the autocovariances from lag 0 to the order."""
+        coefficients, covariances, unexplained = np.zeros(0), [self.variance], self.variance
+        for partial in self.partials:
+            covariances.append(partial * unexplained + coefficients @ covariances[:0:-1])
+            coefficients = np.append(coefficients - partial * coefficients[::-1], partial)
+            unexplained *= 1 - partial**2
+        return coefficients, np.array(covariances)
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom of the long-run variance: 2 over the variance of its logarithm."""
+        if self.order == 0:
+            return float(self.counts[0])
+        coefficients, covariances = self._levinson
+        precision = linalg.pinvh(linalg.toeplitz(covariances[:-1]))
+        of_sum = self.innovation_variance * precision.sum() / (1 - coefficients.sum()) ** 2
+        return max(float(self.counts[-1] / (1 + 2 * of_sum)), 1.0)
+
+    def autocovariances(self, most: int) -> Array:
+        """From lag 0 until they die out, or to lag `most`."""
+        from scipy import signal
+
+        coefficients, first = self._levinson
+        if self.order == 0 or most <= self.order:
+            return first[: most + 1]
+        polynomial = np.append(1, -coefficients)
+        state = signal.lfiltic([1], polynomial, first[:0:-1])
+        floor = _NEGLIGIBLE * min(self.variance, self.long_run_variance)
+        parts = [first]
+        # In pieces, since recursing on past underflow is very slow.
+        while (left := most + 1 - sum(map(len, parts))) and np.abs(parts[-1]).max() > floor:
+            part, state = signal.lfilter([1], polynomial, np.zeros(min(left, 512)), zi=state)
+            parts.append(part)
+        covariances = np.concatenate(parts)
+        return covariances[: np.flatnonzero(np.abs(covariances) >= floor)[-1] + 1]
+
+    def with_level(self, variance: float) -> "Autoregression":
+        """The autoregression of the same order after adding a random constant of that variance."""
+        covariances = self._levinson[1] + variance
+        coefficients, unexplained, partials = np.zeros(0), covariances[0], []
+        for lag in range(1, self.order + 1):
+            partial = (covariances[lag] - coefficients @ covariances[lag - 1 : 0 : -1]) / unexplained
+            partial = float(np.clip(partial, -1 + 1e-9, 1 - 1e-9))
+            coefficients = np.append(coefficients - partial * coefficients[::-1], partial)
+            unexplained *= 1 - partial**2
+            partials.append(partial)
+        return Autoregression(float(covariances[0]), np.array(partials), self.counts)
