@@ -105,7 +105,7 @@ def test_rosenblatt_statistics_are_equations_12_to_14(options):
 def test_bootstrap_statistic_is_the_process_of_section_3_over_its_scale(moment):
     paper = Paper(ncovariates=2)
     if moment is None:
-        phi = [(paper.U <= v).all(axis=1).astype(float) for v in paper.U]
+        phi = [(v >= paper.U).all(axis=1).astype(float) for v in paper.U]
     else:
         power = sm.OLS(sm.OLS(paper.y, paper.X).fit().resid ** moment, paper.X).fit().resid
         phi = [power * (paper.z <= v).all(axis=1) for v in paper.z]

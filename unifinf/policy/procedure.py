@@ -73,7 +73,7 @@ def check_feasible(procedure: Procedure, nobs: int, ncovariates: int, discrete: 
     if nvars > MAX_ORDERED_VARIABLES:
         raise ValueError(
             f"method='rosenblatt' would run {math.factorial(nvars):,} permutations of {nvars} variables, "
-            f"above the limit of {math.factorial(MAX_ORDERED_VARIABLES)} ({MAX_ORDERED_VARIABLES} variables). "
+            f"and its limit is {MAX_ORDERED_VARIABLES} variables, the outcome included. "
             "Use method='bootstrap', which needs none, or fewer covariates."
         )
     if discrete:

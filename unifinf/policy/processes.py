@@ -1,5 +1,6 @@
 """Sums of policy surprises over orthants, and the norms that turn them into statistics."""
 
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -79,6 +80,6 @@ class CubeSums:
         for axis in range(len(self._shape)):
             # Adding whole slices is several times faster than cumsum along an outer axis.
             slices = np.moveaxis(sums, axis, 0)
-            for previous, current in zip(slices, slices[1:]):
+            for previous, current in pairwise(slices):
                 current += previous
         return sums.reshape(-1, values.shape[1])

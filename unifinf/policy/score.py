@@ -13,6 +13,8 @@ from unifinf._typing import Array
 
 Link = Literal["logit", "probit"]
 
+CDFS: dict[str, Any] = {"logit": special.expit, "probit": special.ndtr}
+
 MIN_EVENTS = 3
 
 # A fitted probability this near to 0 or 1 leaves no room for a policy surprise.
@@ -61,7 +63,7 @@ def fit_score(policy: Array, exog: Array, names: Sequence[str], link: Link) -> S
     params = np.linalg.solve(to_basis, fit.params)
     # Unlike a matrix product, this gives equal rows exactly equal values, so ties stay ties.
     index = (exog * params).sum(axis=1)
-    cdf = special.expit if link == "logit" else special.ndtr
+    cdf = CDFS[link]
     variance = cdf(index) * cdf(-index)
     density = variance if link == "logit" else np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
     std = np.sqrt(np.maximum(variance, CERTAIN**2))

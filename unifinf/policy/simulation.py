@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def run_tests(
     observed = score.standardize(score.policy[:, None])
     maxima = np.empty((ntests, 1 + nsims))
     by_ordering, exceedances = [], np.zeros(ntests)
-    options = {"desc": "Simulating the null", "unit": "draw", "leave": False, "miniters": 0}
+    options: dict[str, Any] = {"desc": "Simulating the null", "unit": "draw", "leave": False, "miniters": 0}
     with tqdm(total=ntests * nsims, delay=PROGRESS_DELAY, disable=not progress, **options) as bar:
         for test, outcome in enumerate(outcomes.T):
             statistic = LeadStatistic(procedure, score, covariates, outcome, lambda: bar.update(0))

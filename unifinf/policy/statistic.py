@@ -74,7 +74,7 @@ class LeadStatistic:
             self.orderings += orderings
 
     def _project(self, columns: Array) -> Array:
-        """Remove the score's directions in place, as estimating it removes them from the observed surprises."""
+        """Remove the score's directions in place, as its estimation does from the observed surprises."""
         columns -= self._directions @ (self._directions.T @ columns)
         return columns
 
