@@ -140,7 +140,7 @@ class PolicyCausality:
         ----------
         method : {"auto", "khmaladze", "rosenblatt", "bootstrap"}
             How the test allows for the estimated score. ``"auto"`` is ``"khmaladze"`` for continuous
-            variables with at most two covariates, and ``"bootstrap"`` otherwise and for a moment.
+            outcomes with at most two covariates, and ``"bootstrap"`` otherwise and for a moment.
         statistic : {"vm", "ks"}
             Von Mises (the process's mean square) or Kolmogorov-Smirnov (its largest absolute value).
         moment : int, optional
@@ -170,11 +170,19 @@ class PolicyCausality:
         check_choice("statistic", statistic, get_args(Statistic))
         moment = None if moment is None else check_integer("moment", moment, least=1, most=8)
         ncovariates = len(self._data.sample.control_names)
-        discrete, reason = self._data.discrete(with_outcomes=moment is None), ""
+        discrete, reason = self._data.discrete_outcomes() if moment is None else [], ""
         if method == "auto":
             method, reason = choose_method(ncovariates, bool(discrete), moment)
         procedure = Procedure(method, statistic, moment)
-        check_feasible(procedure, self._data.sample.nobs, ncovariates, discrete)
+        check_feasible(
+            procedure, self._data.sample.nobs, ncovariates, discrete + self._data.discrete_covariates()
+        )
+        if method == "khmaladze" and discrete:
+            warn(
+                f"The outcome {listing(discrete)} is discrete. If the policy is rare, method='khmaladze' "
+                "then gives p-values that are too small. Use method='bootstrap'.",
+                InferenceWarning,
+            )
         return procedure, reason
 
     def _warn_if_certain(self, score: Score, rows: Array) -> None:

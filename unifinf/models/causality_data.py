@@ -61,12 +61,12 @@ class PolicyData:
         columns = [self.shifted(values, self.leads) for values in self.outcomes.values()]
         return np.hstack(columns)[self.sample.positions]
 
-    def discrete(self, *, with_outcomes: bool) -> list[str]:
-        """The names of the covariates, and perhaps the outcomes, that are not continuous."""
-        variables = list(zip(self.sample.control_names, self.sample.controls))
-        if with_outcomes:
-            variables += [(name, y[~np.isnan(y)]) for (name, _), y in zip(self.tests, self.future().T)]
-        return list(dict.fromkeys(name for name, values in variables if is_discrete(values)))
+    def discrete_covariates(self) -> list[str]:
+        return [name for name, z in zip(self.sample.control_names, self.sample.controls) if is_discrete(z)]
+
+    def discrete_outcomes(self) -> list[str]:
+        found = [name for (name, _), y in zip(self.tests, self.future().T) if is_discrete(y[~np.isnan(y)])]
+        return list(dict.fromkeys(found))
 
 
 def read_data(
@@ -132,10 +132,11 @@ class _PolicyReader:
         labels = labels.take(known)
         levels = labels.levels.tolist()
         if len(levels) > 2:
+            comparison = f"== {levels[-1]!r}" if isinstance(levels[-1], str) else "> 0"
             raise ValueError(
                 f"The policy {name} must be binary (0 and 1, booleans, or two labels), but it takes "
                 f"{len(levels):,} values: {listing(levels, 5)}. Say which count as the policy with a "
-                f"comparison on the left of ~, such as I({name} == {levels[-1]!r}) or I({name} > 0)."
+                f"comparison on the left of ~, such as I({name} {comparison})."
             )
         event = 1 if all(level in (0, 1) for level in levels) else levels[-1]
         self.event = next((str(level) for level in levels if level == event), "1").removesuffix(".0")

@@ -49,15 +49,15 @@ def is_discrete(values: Array) -> bool:
     return bool(counts.max() > 1 and (len(counts) <= 10 or counts.max() > len(values) / 4))
 
 
-def choose_method(ncovariates: int, discrete: bool, moment: int | None) -> tuple[Method, str]:
+def choose_method(ncovariates: int, discrete_outcome: bool, moment: int | None) -> tuple[Method, str]:
     """The method that measured best in such designs (benchmarks/causality_methods.py), and the reason."""
     if moment is not None:
         return "bootstrap", "a moment is tested"
-    if discrete:
-        return "bootstrap", "a variable is discrete"
+    if discrete_outcome:
+        return "bootstrap", "an outcome is discrete"
     if ncovariates > MAX_COVARIATES:
         return "bootstrap", f"there are more than {MAX_COVARIATES} covariates"
-    return "khmaladze", f"the variables are continuous, with at most {MAX_COVARIATES} covariates"
+    return "khmaladze", f"the outcome is continuous and there are at most {MAX_COVARIATES} covariates"
 
 
 def check_feasible(procedure: Procedure, nobs: int, ncovariates: int, discrete: Sequence[str]) -> None:
