@@ -47,7 +47,7 @@ class Factor:
         if self.labels is not None:
             return self.labels.codes < 0
         assert self.numbers is not None
-        return np.isnan(self.numbers).any(axis=0)
+        return np.asarray(np.isnan(self.numbers).any(axis=0))
 
     def take(self, rows: Any) -> "Factor":
         if self.labels is not None:

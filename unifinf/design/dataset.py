@@ -96,6 +96,8 @@ class Dataset:
         self.namespace = namespace or Namespace.capture(others | variables.difference(self.columns))
         self.order = RowOrder(frame, entity, time, freq)
         self.subset = None if subset is None else _subset_mask(frame, subset)
+        self.weights: Array | None
+        self.weights_name: str | None
         self.weights, self.weights_name = (None, None) if weights is None else _weights(frame, weights)
         self.absorbed = self.labels(absorb, "absorb")
         self.specs = tuple(self._spec(call) for call in self.terms.smooths)

@@ -158,7 +158,8 @@ class Evaluator:
         quotable = [c for c in quotable if not c.isidentifier()]
         hint = f" Write the column {quotable[0]!r} as Q({quotable[0]!r})." if quotable else ""
         return ValueError(
-            f"The formula names {name!r}{'' if name == code else f' in {code}'}, which is not a column of the "
+            f"The formula names {name!r}{'' if name == code else f' in {code}'}, which is not a "
+            "column of the "
             f"data.{hint or suggestion(name, self.frame.columns) or ' Check the spelling against data.columns.'}"
         )
 

@@ -88,7 +88,8 @@ def _aligned(frame: pd.DataFrame, values: pd.Series, option: str) -> pd.Series:
         if not index.is_unique:
             raise ValueError(
                 f"{option} cannot be aligned with the data: their indexes differ, and the label "
-                f"{listing(index[index.duplicated()][:1])} repeats. Pass a column name, or an array in row order."
+                f"{listing(index[index.duplicated()][:1])} repeats. Pass a column name, or an array "
+                "in row order."
             )
     absent = ~frame.index.isin(values.index)
     if absent.any():

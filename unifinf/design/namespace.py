@@ -68,6 +68,10 @@ class Namespace:
                 references[name] = _reference(value)
         return Namespace(values, references)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        stored = self.storable()  # modules do not pickle, and models cross processes too
+        return Namespace, (stored.values, stored.references)
+
 
 def _is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple):

@@ -31,7 +31,7 @@ class NewRows:
 
     @cached_property
     def complete(self) -> Array:
-        complete = ~np.isnan(self.controls).any(axis=0)
+        complete = np.asarray(~np.isnan(self.controls).any(axis=0))
         for x, by in zip(self.x, self.by):
             complete &= ~np.isnan(x).any(axis=0) & (True if by is None else by >= 0)
         return complete

@@ -91,7 +91,8 @@ def smooth_spec(variables: tuple[str, ...], by: str | None, options: dict[str, A
         del options["smoothness"]
     for name in options.keys() - set(_OPTIONS_OF[basis]):
         raise ValueError(
-            f"{name}= does not apply to basis={basis!r} in {where}, which takes {', '.join(_OPTIONS_OF[basis])}."
+            f"{name}= does not apply to basis={basis!r} in {where}, which takes "
+            f"{', '.join(_OPTIONS_OF[basis])}."
         )
     degree, smoothness = _degrees(basis, options)
     nbins, knots = _partition(basis, options, len(variables))

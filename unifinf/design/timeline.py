@@ -274,7 +274,8 @@ def _warn_if_sparse(counts: Array, step: Step, name: str) -> None:
     gaps = np.diff(counts)
     if (gaps > 1).sum() >= 2 and 4 * len(counts) < counts[-1]:
         warn(
-            f"The step of {name} was inferred as {step}, which leaves {1 - len(counts) / (counts[-1] + 1):.0%} "
+            f"The step of {name} was inferred as {step}, which leaves "
+            f"{1 - len(counts) / (counts[-1] + 1):.0%} "
             "of the periods empty, and lags do not reach across empty periods. If successive values are "
             "one step apart, pass freq='observed'.",
             DataWarning,

@@ -1,0 +1,137 @@
+"""Uniform confidence bands."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from unifinf._checks import check_share
+from unifinf._typing import Seed
+from unifinf.inference.evaluation import Evaluation, derivative_words, reference_words
+from unifinf.inference.grid import values_at
+from unifinf.inference.process import Process
+from unifinf.inference.simulation import null_law
+from unifinf.inference.student import half_width, rounding_error
+from unifinf.report import export, plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Band:
+    """A band that holds the whole curve, at all its points at once, with probability ``1 - alpha``.
+
+    Bands come from the ``band`` method of results, and are not built directly.
+
+    Attributes
+    ----------
+    critical_value : float
+        The Gaussian sup-t quantile. The half-width at a point is ``se`` times the Student quantile
+        that has the point's ``df`` and the tail probability of this value.
+    alpha : float
+        One less the confidence level.
+    """
+
+    _frame: pd.DataFrame = field(repr=False)
+    critical_value: float
+    alpha: float
+    _quantity: str  # the label of the vertical axis
+    _grouped: bool = False  # whether the first level of the index names a group
+
+    def to_frame(self) -> pd.DataFrame:
+        """The band at each point of its grid.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the grid, and first by group if there are several. The columns are ``estimate``
+            (before bias correction), ``center`` (after it), ``se`` and ``df`` (of the centre), ``lower``
+            and ``upper`` (uniform), and ``pointwise_lower`` and ``pointwise_upper``.
+        """
+        return self._frame.copy()
+
+    def covers(self, f: Any) -> bool:
+        """Whether the band holds a curve at every point of the grid.
+
+        Parameters
+        ----------
+        f : float, array_like or callable
+            A constant, one value per point, or a function with one argument per variable.
+        """
+        frame = self._frame
+        values = values_at(f, frame.index.droplevel(0) if self._grouped else frame.index, "f")
+        slack = np.where(frame["se"] == 0, rounding_error(frame["center"].to_numpy()), 0)
+        return bool(((frame["lower"] - slack <= values) & (values <= frame["upper"] + slack)).all())
+
+    def plot(self, *, pointwise: bool = True, ax: "Axes | None" = None) -> "Figure":
+        """Draw the curve and the band; for two variables, the contours of the surface.
+
+        Parameters
+        ----------
+        pointwise : bool
+            Also draw the pointwise intervals of a single curve.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        """
+        return plots.plot_band(self._frame, self.alpha, self._quantity, self._grouped, pointwise, ax)
+
+    def to_csv(self, path: "str | PathLike[str] | None" = None) -> str | None:
+        """Write :meth:`to_frame` as CSV, or return the text if there is no path."""
+        return export.to_csv(self._frame, path)
+
+    def to_excel(self, path: "str | PathLike[str]", *, sheet_name: str = "band") -> None:
+        """Write :meth:`to_frame` as an Excel workbook. This needs the ``excel`` extra."""
+        export.to_excel(self._frame, path, sheet_name)
+
+    def to_latex(self, path: "str | PathLike[str] | None" = None) -> str | None:
+        """Write :meth:`to_frame` as a booktabs table, or return the text if there is no path."""
+        return export.to_latex(self._frame, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"{100 * (1 - self.alpha):g}% uniform band for {self._quantity} at {len(self._frame):,} points, "
+            "critical value "
+            f"{self.critical_value:.3f}\n{self._frame.to_string(max_rows=10, float_format='%.4g')}"
+        )
+
+
+def interval_columns(process: Process, alpha: float, critical_value: float | None = None) -> pd.DataFrame:
+    """The columns of a band; without a critical value, all but the uniform limits."""
+    center = process.center
+    se = np.where(process.df > 0, process.se, np.inf)
+    columns = {"estimate": process.estimate, "center": center, "se": se, "df": process.df}
+    for prefix, gaussian in (("", critical_value), ("pointwise_", -special.ndtri(alpha / 2))):
+        if gaussian is not None:
+            reach = half_width(process, gaussian, uniform=not prefix)
+            columns |= {f"{prefix}lower": center - reach, f"{prefix}upper": center + reach}
+    return pd.DataFrame(columns)
+
+
+def make_band(evaluation: Evaluation, alpha: float, nsims: int, rng: Seed) -> Band:
+    """The band that covers all parts of the evaluation at once."""
+    alpha = check_share("alpha", alpha)
+    law = null_law(evaluation.process, evaluation.segments, nsims=nsims, rng=rng)
+    critical_value = law.critical_value(alpha)
+    evaluation.warn_where_thin()
+    columns = interval_columns(evaluation.process, alpha, critical_value)
+    frames = {
+        part.label: columns.iloc[rows].set_axis(part.index).iloc[part.given_order]
+        for part, rows in zip(evaluation.parts, evaluation.split(np.arange(len(columns))))
+    }
+    grouped = evaluation.curve.groups is not None and evaluation.request.group is None
+    frame = pd.concat(frames, names=[evaluation.curve.by]) if grouped else next(iter(frames.values()))
+    return Band(frame, critical_value, alpha, _quantity(evaluation), grouped)
+
+
+def _quantity(evaluation: Evaluation) -> str:
+    part, request, words = evaluation.parts[0], evaluation.request, evaluation.curve.outcome
+    if any(part.deriv):
+        words = f"{derivative_words(part.deriv, part.axes).removeprefix('the ')} of {words}"
+    elif request.reference is not None:
+        words += f" less {reference_words(request.reference)}"
+    return words if request.group is None else f"{words}, {evaluation.curve.by}: {part.label}"

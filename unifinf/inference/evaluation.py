@@ -1,0 +1,229 @@
+"""From the options of a band or a test to the process that it is about."""
+
+import itertools
+import numbers
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from unifinf._checks import check_integer, listing, suggestion
+from unifinf._typing import Array, Orders
+from unifinf.exceptions import InferenceWarning, warn
+from unifinf.inference.curve import Axis, Curve
+from unifinf.inference.grid import given_points, grid_index, make_grid, values_at
+from unifinf.inference.process import Process, stack
+
+# One group's curve, or the first group's less the second's.
+Contrast = tuple[int, ...]
+
+# With fewer degrees of freedom, one row, cluster or stretch of time has nine tenths of the weight.
+_THIN_DF = 1.2
+# A lone extreme point always rests on one row. It takes this share of the grid to make a stretch.
+_THIN_SHARE = 0.03
+_ORDINALS = {1: "the slope", 2: "the second derivative", 3: "the third derivative"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options that say which function of a curve is wanted, and where."""
+
+    deriv: Any = 0
+    grid: Any = None
+    trim: float = 0
+    reference: Any = None
+    group: Any = None
+
+
+@dataclass(frozen=True)
+class Part:
+    """One contrast and derivative on its own grid. The process has the points in sorted order."""
+
+    label: Any
+    deriv: Orders
+    axes: tuple[Axis, ...]
+    points: Array
+    given_order: Array
+    process: Process
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return grid_index(self.axes, self.points)
+
+    def where(self, point: int) -> str:
+        place = ", ".join(f"{axis.name} = {axis.show(x[point])}" for axis, x in zip(self.axes, self.points))
+        return place if self.label is None else f"{place} ({self.label})"
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """All the parts that one band or test covers at once."""
+
+    curve: Curve
+    request: Request
+    parts: list[Part]
+
+    @cached_property
+    def process(self) -> Process:
+        return stack([part.process for part in self.parts])
+
+    @cached_property
+    def segments(self) -> Array:
+        """The number of the part that each point belongs to."""
+        return np.repeat(np.arange(len(self.parts)), [len(part.process) for part in self.parts])
+
+    def split(self, values: Array) -> list[Array]:
+        return np.split(values, np.flatnonzero(np.diff(self.segments)) + 1)
+
+    def values(self, function: Any, option: str) -> Array:
+        """A number, a function of x, or values in the order of the grid, at the points of the process."""
+        found = []
+        for part in self.parts:
+            values = np.empty(len(part.process))
+            values[part.given_order] = values_at(function, part.index[part.given_order], option)
+            found.append(values)
+        return np.concatenate(found)
+
+    def subject(self, *, with_deriv: bool = True) -> str:
+        """What is evaluated, in words."""
+        curve, first = self.curve, self.parts[0]
+        words = curve.label
+        if self.request.group is not None:
+            words += f" for {curve.by} = {first.label}"
+        if with_deriv and any(first.deriv):
+            return f"{derivative_words(first.deriv, first.axes)} of {words}"
+        if self.request.reference is not None and not any(first.deriv):
+            words += f" less {reference_words(self.request.reference)}"
+        return words
+
+    def warn_where_thin(self) -> None:
+        stretches = []
+        for part, df in zip(self.parts, self.split(self.process.df)):
+            if (df == 0).any() or np.mean(df < _THIN_DF) >= _THIN_SHARE:
+                stretches += _stretches(part, df < _THIN_DF)
+        if stretches:
+            extent = "unbounded" if (self.process.df == 0).any() else "very wide"
+            warn(
+                f"The data say almost nothing about {self.curve.label} for {' and '.join(stretches[:3])}"
+                f"{' and elsewhere' if len(stretches) > 3 else ''}: one row, cluster or stretch of time "
+                f"decides the fit there, so the band is {extent} and tests have no power. Use trim= (such "
+                "as trim=0.05) or grid= to leave that out, or fit fewer bins.",
+                InferenceWarning,
+            )
+
+
+def _stretches(part: Part, thin: Array) -> list[str]:
+    rows = np.flatnonzero(thin)
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if len(part.axes) == 1 else [rows]
+    group = "" if part.label is None else f" ({part.label})"
+    return [", ".join(_span(axis, x[run]) for axis, x in zip(part.axes, part.points)) + group for run in runs]
+
+
+def _span(axis: Axis, values: Array) -> str:
+    low, high = axis.show(values.min()), axis.show(values.max())
+    return f"{axis.name} = {low}" if low == high else f"{axis.name} from {low} to {high}"
+
+
+def derivative_words(deriv: Orders, axes: tuple[Axis, ...]) -> str:
+    words = _ORDINALS.get(sum(deriv), f"derivative {sum(deriv)}")
+    if len(axes) == 1:
+        return words
+    return f"{words} in {' and '.join(axis.name for axis, order in zip(axes, deriv) if order)}"
+
+
+def reference_words(reference: Any) -> str:
+    if isinstance(reference, str) and reference == "mean":
+        return "its mean"
+    return f"its value at {reference:g}" if isinstance(reference, float) else f"its value at {reference}"
+
+
+def orders(deriv: Any, ndim: int) -> Orders:
+    """The order of the derivative in each variable."""
+    given = tuple(deriv) if np.ndim(deriv) else (deriv,) * (ndim if deriv == 0 else 1)
+    if len(given) != ndim:
+        raise ValueError(f"deriv={deriv!r} needs one order for each of the {ndim} variables, such as (1, 0).")
+    return tuple(check_integer("deriv", order) for order in given)
+
+
+def contrasts(curve: Curve, group: Any) -> list[Contrast]:
+    """Every group, one group, or the difference of a pair."""
+    if curve.groups is None:
+        if group is not None:
+            raise ValueError(f"group= needs curves by group, and {curve.label} has none. Write s(x, by=g).")
+        return [(0,)]
+    if group is None:
+        return [(code,) for code in range(len(curve.groups))]
+    labels = list(group) if isinstance(group, tuple | list) else [group]
+    known = curve.groups.tolist()
+    for label in labels:
+        if label not in known:
+            raise ValueError(
+                f"{curve.by} has no group {label!r}.{suggestion(label, known)} It has {listing(known)}."
+            )
+    if len(labels) not in (1, 2) or len(set(labels)) < len(labels):
+        raise ValueError(f"group={group!r} must be one group, or two different ones for their difference.")
+    return [tuple(known.index(label) for label in labels)]
+
+
+def all_pairs(curve: Curve) -> list[Contrast]:
+    if curve.groups is None or len(curve.groups) < 2:
+        raise ValueError(f"compare_groups needs two or more curves, from s(x, by=g); {curve.label} is one.")
+    return [(later, earlier) for earlier, later in itertools.combinations(range(len(curve.groups)), 2)]
+
+
+def evaluate(
+    curve: Curve, request: Request, which: list[Contrast] | None = None, derivs: list[Orders] | None = None
+) -> Evaluation:
+    """Evaluate what the request asks for, unless other contrasts or derivatives are given."""
+    derivs = derivs or [orders(request.deriv, len(curve.axes()))]
+    which = which or contrasts(curve, request.group)
+    return Evaluation(curve, request, [_part(curve, request, c, deriv) for c in which for deriv in derivs])
+
+
+def _part(curve: Curve, request: Request, contrast: Contrast, deriv: Orders) -> Part:
+    label = None
+    if curve.groups is not None:
+        names = [curve.groups.tolist()[code] for code in contrast]
+        label = names[0] if len(names) == 1 else f"{names[0]} - {names[1]}"
+    axes = tuple(_shared(label, *each) for each in zip(*(curve.axes(code) for code in contrast)))
+    points = make_grid(axes, request.grid, request.trim)
+    order = np.lexsort(points[::-1])
+    points = points[:, order]
+    processes = [_referenced(curve, points, deriv, code, request.reference) for code in contrast]
+    process = processes[0] if len(processes) == 1 else processes[0].minus(processes[1])
+    return Part(label, deriv, axes, points, np.argsort(order), process)
+
+
+def _shared(label: Any, first: Axis, second: Axis | None = None) -> Axis:
+    """The range on which two groups are both observed."""
+    if second is None:
+        return first
+    low, high = max(first.low, second.low), min(first.high, second.high)
+    if low >= high:
+        raise ValueError(f"The groups {label} share no range of {first.name}, so they cannot be compared.")
+
+    def quantile(shares: Array) -> Array:
+        both = np.array([first.quantile(shares), second.quantile(shares)])
+        return np.clip(np.where(shares < 0.5, both.max(axis=0), both.min(axis=0)), low, high)
+
+    points = None
+    if first.points is not None and second.points is not None:
+        points = np.intersect1d(first.points, second.points)
+    knots = np.unique(np.clip(np.concatenate([first.knots, second.knots]), low, high))
+    return replace(first, knots=knots, quantile=quantile, points=points)
+
+
+def _referenced(curve: Curve, points: Array, deriv: Orders, group: int, reference: Any) -> Process:
+    process = curve.evaluate(points, deriv, group)
+    if reference is None:
+        return process
+    if isinstance(reference, str) and reference == "mean":
+        return process if any(deriv) else process.minus(curve.average(group))
+    axes = curve.axes(group)
+    if len(axes) == 1 and axes[0].scale.kind == "number" and not isinstance(reference, numbers.Real):
+        raise ValueError(f"reference must be a value of {axes[0].name} or 'mean', not {reference!r}.")
+    point = given_points(axes, [reference], "reference")
+    # Taking a constant from a curve leaves its derivatives as they are.
+    return process if any(deriv) else process.minus(curve.evaluate(point, deriv, group))

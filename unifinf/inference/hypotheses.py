@@ -1,0 +1,268 @@
+"""Tests on a curve: against a given function, of its shape, of a parametric form, and between groups."""
+
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from unifinf._checks import check_choice, check_share
+from unifinf._typing import Array, Orders, Seed
+from unifinf.inference.curve import Curve, Parametric
+from unifinf.inference.evaluation import Evaluation, Part, Request, all_pairs, evaluate, orders
+from unifinf.inference.misfit import less_known
+from unifinf.inference.simulation import Norm, NullLaw, norm_of, null_law
+from unifinf.inference.student import gaussian_scores
+from unifinf.report.summary import Summary, Table, number
+
+Alternative = Literal["two-sided", "larger", "smaller"]
+Shape = Literal["increasing", "decreasing", "convex", "concave", "positive", "negative"]
+
+# The derivative that a shape restricts, and the sign of a violation.
+SHAPES = {
+    "positive": (0, -1),
+    "negative": (0, 1),
+    "increasing": (1, -1),
+    "decreasing": (1, 1),
+    "convex": (2, -1),
+    "concave": (2, 1),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CurveTest:
+    """The result of a test on a whole curve.
+
+    Attributes
+    ----------
+    statistic : float
+        On the Gaussian scale of `critical_value`. Larger is more evidence against the null.
+    pvalue : float
+    critical_value : float
+        The test rejects at the level `alpha` when the statistic exceeds this.
+    null, alternative : str
+        The hypotheses in words.
+    location : float, date or tuple
+        Where the largest violation of the null lies.
+    alpha : float
+    norm : {"sup", "l2"}
+    nbins : int, tuple, dict or None
+        The bins of the fit that was tested.
+    pairs : pandas.DataFrame or None
+        From ``compare_groups``: the statistic, p-value and location of each pair of groups. The p-values
+        are adjusted for the number of pairs.
+    """
+
+    statistic: float
+    pvalue: float
+    critical_value: float
+    null: str
+    alternative: str
+    location: Any
+    alpha: float
+    norm: str
+    nbins: Any = None
+    pairs: pd.DataFrame | None = None
+    _title: str = "Test"
+    _where: str = ""
+    _notes: tuple[str, ...] = field(default=())
+
+    @property
+    def reject(self) -> bool:
+        """Whether the null is rejected at the level `alpha`."""
+        return self.statistic > self.critical_value
+
+    def summary(self) -> Summary:
+        """The hypotheses, the evidence and the verdict, as a table."""
+        facts = [("Null", self.null), ("Alternative", self.alternative), ("Largest violation", self._where)]
+        facts += [] if self.nbins is None else [("Bins", bins_words(self.nbins))]
+        tables = [self._table()]
+        if self.pairs is not None and len(self.pairs) > 1:
+            rows = [
+                [f"{a} - {b}", number(row.statistic), f"{row.pvalue:.3f}"]
+                for (a, b), row in self.pairs.iterrows()
+            ]
+            tables.append(Table(["pair", "statistic", "adjusted p-value"], rows))
+        verdict = f"The null is {'' if self.reject else 'not '}rejected at the {100 * self.alpha:g}% level."
+        return Summary(self._title, facts, tables, [verdict, *self._notes], _columns=1)
+
+    def _table(self, title: str = "") -> Table:
+        header = ["", "statistic", f"{100 * self.alpha:g}% critical value", "p-value"]
+        name = "sup-t" if self.norm == "sup" else "L2"
+        row = [name, f"{self.statistic:.3f}", f"{self.critical_value:.3f}", f"{self.pvalue:.3f}"]
+        return Table(header, [row], title)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def bins_words(nbins: Any) -> str:
+    """A number of bins, one for each variable, or one for each group or term."""
+    if isinstance(nbins, dict):
+        return ", ".join(f"{name}: {bins_words(count)}" for name, count in nbins.items())
+    return " x ".join(map(str, nbins)) if isinstance(nbins, tuple) else str(nbins)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The options that turn studentized values into a verdict."""
+
+    norm: Norm
+    alpha: float
+    nsims: int
+    rng: Seed
+
+    def __post_init__(self) -> None:
+        check_choice("norm", self.norm, get_args(Norm))
+        check_share("alpha", self.alpha)
+
+    def run(self, evaluation: Evaluation, null: Any = 0, sign: int = 0) -> "Evidence":
+        """`sign` is that of the distances from the null that count against it, or 0 for both."""
+        sides = 1 if sign else 2
+        scores = gaussian_scores(evaluation.process, evaluation.values(null, "null")) * (sign or 1)
+        law = null_law(
+            evaluation.process, evaluation.segments, self.norm, sides, nsims=self.nsims, rng=self.rng
+        )
+        evaluation.warn_where_thin()
+        if sign:  # a point that is known to lie on the null is no evidence for or against it
+            silent = (evaluation.process.se == 0) | (evaluation.process.df == 0)
+            scores = np.where(silent & (scores == 0), -np.inf, scores)
+        return Evidence(self, evaluation, evaluation.split(scores if sign else np.abs(scores)), law)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The violations of a null in each part of an evaluation, and their law under it."""
+
+    simulation: Simulation
+    evaluation: Evaluation
+    violations: list[Array]
+    law: NullLaw
+
+    @property
+    def statistics(self) -> list[float]:
+        return [norm_of(scores, self.simulation.norm, self.law.sides) for scores in self.violations]
+
+    def worst_point(self, part: int) -> tuple[Part, int]:
+        return self.evaluation.parts[part], int(np.argmax(self.violations[part]))
+
+    def result(self, title: str, null: str, alternative: str) -> CurveTest:
+        worst = int(np.argmax(self.statistics))
+        statistic, (part, point) = self.statistics[worst], self.worst_point(worst)
+        curve, alpha = self.evaluation.curve, self.simulation.alpha
+        return CurveTest(
+            statistic,
+            self.law.tail(statistic),
+            self.law.critical_value(alpha),
+            null,
+            alternative,
+            part.index[point : point + 1].tolist()[0],
+            alpha,
+            self.simulation.norm,
+            curve.nbins,
+            _title=title,
+            _where=part.where(point),
+            _notes=(curve.note,) if curve.note else (),
+        )
+
+
+def _everywhere(evaluation: Evaluation, quantifier: str) -> str:
+    """Such as "for all x", with the range if it is trimmed and the groups if there are several."""
+    axes, request = evaluation.parts[0].axes, evaluation.request
+    words = f"for {quantifier} {', '.join(axis.name for axis in axes)}"
+    if request.trim:
+        words += f" in the central {100 * (1 - request.trim):g}%"
+    return words if np.ndim(request.grid) == 0 else f"{words} on the grid"
+
+
+def _in_groups(evaluation: Evaluation, quantifier: str) -> str:
+    several = evaluation.curve.groups is not None and evaluation.request.group is None
+    return f", in {quantifier} group of {evaluation.curve.by}" if several else ""
+
+
+def sup_t_test(
+    curve: Curve, request: Request, simulation: Simulation, null: Any, alternative: str
+) -> CurveTest:
+    check_choice("alternative", alternative, get_args(Alternative))
+    sign, holds, fails = {
+        "two-sided": (0, "equals", "differs from"),
+        "larger": (1, "is at most", "is above"),
+        "smaller": (-1, "is at least", "is below"),
+    }[alternative]
+    evaluation = evaluate(curve, request)
+    subject = evaluation.subject()
+    target = f"{null:g}" if isinstance(null, numbers.Real) else "the given function"
+    return simulation.run(evaluation, null, sign).result(
+        "Uniform Test",
+        f"{subject} {holds} {target} {_everywhere(evaluation, 'all')}{_in_groups(evaluation, 'every')}",
+        f"{subject} {fails} {target} {_everywhere(evaluation, 'some')}{_in_groups(evaluation, 'some')}",
+    )
+
+
+def shape_derivatives(shape: str, deriv: Any, ndim: int) -> list[Orders]:
+    """The derivatives whose sign a shape restricts."""
+    order, _ = SHAPES[check_choice("shape", shape, get_args(Shape))]
+    given = orders(deriv, ndim)
+    if order == 0 or (sum(given) == order and max(given) == order):
+        return [given]
+    if any(given):
+        raise ValueError(
+            f"{shape!r} is about derivative {order}, so deriv={deriv!r} contradicts it. To test the sign of "
+            "another derivative, use 'positive' or 'negative' with deriv=."
+        )
+    return [tuple(order * (j == k) for j in range(ndim)) for k in range(ndim)]
+
+
+def shape_test(curve: Curve, request: Request, simulation: Simulation, shape: str) -> CurveTest:
+    axes = curve.axes()
+    derivs = shape_derivatives(shape, request.deriv, len(axes))
+    order, sign = SHAPES[shape]
+    evaluation = evaluate(curve.for_monotonicity() if order == 1 else curve, request, derivs=derivs)
+    subject, along = evaluation.subject(with_deriv=order == 0), ""
+    if order and len(axes) > 1:
+        along = " in " + " and in ".join(axes[int(np.argmax(deriv))].name for deriv in derivs)
+    return simulation.run(evaluation, 0, sign).result(
+        "Shape Test",
+        f"{subject} is {shape}{along} {_everywhere(evaluation, 'all')}{_in_groups(evaluation, 'every')}",
+        f"{subject} is not {shape}{along} {_everywhere(evaluation, 'some')}{_in_groups(evaluation, 'some')}",
+    )
+
+
+def spec_test(curve: Curve, request: Request, simulation: Simulation, null: Parametric) -> CurveTest:
+    misfit = less_known(curve, null) if null.columns is None else curve.misfit(null)
+    evaluation = evaluate(misfit, request)
+    subject = evaluation.subject(with_deriv=False)
+    return simulation.run(evaluation).result(
+        "Specification Test",
+        f"{subject} is {null.words}{_in_groups(evaluation, 'every')}",
+        f"{subject} is not {null.words}{_in_groups(evaluation, 'some')}",
+    )
+
+
+def compare_groups(curve: Curve, request: Request, simulation: Simulation) -> CurveTest:
+    pairs = all_pairs(curve)
+    evaluation = evaluate(curve, request, pairs)
+    evidence = simulation.run(evaluation)
+    assert curve.groups is not None
+    places = [evidence.worst_point(number) for number in range(len(pairs))]
+    table = pd.DataFrame(
+        {
+            "statistic": evidence.statistics,
+            "pvalue": [evidence.law.tail(statistic) for statistic in evidence.statistics],
+            "location": [part.index[point] for part, point in places],
+        },
+        index=pd.MultiIndex.from_arrays(
+            [curve.groups[list(c)] for c in zip(*pairs)], names=["group", "minus"]
+        ),
+    )
+    subject = evaluation.subject()
+    joint = evidence.result(
+        "Comparison of Groups",
+        f"{subject} is the same in every group of {curve.by}, wherever their ranges overlap",
+        f"{subject} differs between some two groups",
+    )
+    return replace(joint, pairs=table)

@@ -1,0 +1,165 @@
+"""An estimate at some points: its centre, and its error as known loadings on a Gaussian vector."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from unifinf._checks import check_size
+from unifinf._typing import Array
+
+_CHUNK_POINTS = 64
+
+
+class Chunk(NamedTuple):
+    """Adjacent points of a loadings matrix, dense on the few columns that they use."""
+
+    points: slice
+    columns: Array
+    values: Array
+
+
+def dense_chunks(matrix: Any) -> list[Chunk]:
+    """Cut a CSR matrix into chunks, so that BLAS does the work and zeros cost little."""
+    chunks = []
+    for start in range(0, matrix.shape[0], _CHUNK_POINTS):
+        bounds = matrix.indptr[start : start + _CHUNK_POINTS + 1]
+        entries = slice(bounds[0], bounds[-1])
+        columns, places = np.unique(matrix.indices[entries], return_inverse=True)
+        values = np.zeros((len(bounds) - 1, len(columns)))
+        values[np.repeat(np.arange(len(values)), np.diff(bounds)), places] = matrix.data[entries]
+        chunks.append(Chunk(slice(start, start + len(values)), columns, values))
+    return chunks
+
+
+def submatrix(matrix: Any, entries: Array) -> Any:
+    """Some rows and the same columns of a dense or a CSR matrix."""
+    return matrix[entries][:, entries] if sparse.issparse(matrix) else matrix[entries[:, None], entries]
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """The matrix `chunks @ factor`, with one row per point, never formed whole."""
+
+    chunks: list[Chunk]
+    factor: Array | None = None
+
+    def __len__(self) -> int:
+        return self.chunks[-1].points.stop if self.chunks else 0
+
+    def times(self, matrix: Array) -> "Loadings":
+        return Loadings(self.chunks, matrix if self.factor is None else self.factor @ matrix)
+
+    def blocks(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        """The product with a matrix, a few points at a time."""
+        factor = self.times(matrix).factor
+        assert factor is not None
+        for points, columns, values in self.chunks:
+            yield points, values @ factor[columns]
+
+    def quadratic(self, matrix: Array) -> Array:
+        """For each point, its row times the matrix times its row."""
+        if self.factor is not None:
+            matrix = self.factor @ matrix @ self.factor.T
+        result = np.empty(len(self))
+        for points, columns, values in self.chunks:
+            result[points] = np.einsum("ij,ij->i", values @ submatrix(matrix, columns), values)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The covariance of the Gaussian vector, and how well that covariance is itself known.
+
+    `df` is a number, or a rule that gives the degrees of freedom at each point from its loadings.
+    Zero degrees of freedom mean that the data set no bound there. `cov` is dense or CSR. With a `unit`,
+    bands and tests measure distances in that, not in standard errors, and a band has constant width.
+    """
+
+    cov: Any
+    df: float | Callable[[Loadings], Array] = np.inf
+    unit: float | None = None
+
+    def mapped(self, matrix: Array) -> "Sampling":
+        """The sampling of the matrix times the vector."""
+        rule = self.df
+        cov = matrix @ self.cov @ matrix.T
+        df = (lambda loadings: rule(loadings.times(matrix))) if callable(rule) else rule
+        return Sampling(cov, df, self.unit)
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Values before (`estimate`) and after (`center`) bias correction, and the error of the latter.
+
+    `loadings` has a row per point and a column per entry of the Gaussian vector; it is dense or sparse.
+    """
+
+    estimate: Array
+    center: Array
+    loadings: Any
+    sampling: Sampling
+
+    def __len__(self) -> int:
+        return len(self.center)
+
+    @cached_property
+    def matrix(self) -> Any:
+        """The loadings in canonical CSR form."""
+        matrix = sparse.csr_array(self.loadings)
+        matrix.sum_duplicates()
+        return matrix
+
+    @cached_property
+    def _chunked(self) -> Loadings:
+        return Loadings(dense_chunks(self.matrix))
+
+    @cached_property
+    def se(self) -> Array:
+        """Standard errors, as the covariance has them: zero where nothing is left but rounding."""
+        cov = self.sampling.cov
+        variance = self._chunked.quadratic(cov)
+        ceiling = abs(self.matrix) @ np.sqrt(np.abs(cov.diagonal()))
+        return np.sqrt(np.where(variance > 1e-15 * ceiling**2, variance, 0))
+
+    @property
+    def scale(self) -> Array:
+        """What a critical value multiplies at each point."""
+        return self.se if self.sampling.unit is None else np.full(len(self), self.sampling.unit)
+
+    @cached_property
+    def df(self) -> Array:
+        rule = self.sampling.df
+        return rule(self._chunked) if callable(rule) else np.full(len(self), float(rule))
+
+    def shifted(self, values: Array) -> "Process":
+        """Less known values."""
+        return replace(self, estimate=self.estimate - values, center=self.center - values)
+
+    def combined(self, weights: Any) -> "Process":
+        """Linear combinations of the points, one for each row of `weights`."""
+        loadings = sparse.csr_array(weights) @ self.matrix
+        return Process(weights @ self.estimate, weights @ self.center, loadings, self.sampling)
+
+    def minus(self, other: "Process") -> "Process":
+        """Less another process on the same Gaussian vector, at as many points or at one."""
+        if len(other) != len(self):
+            check_size("A band from this reference", 2 * len(self) * other.matrix.nnz, "Use a coarser grid.")
+            other = other.combined(np.ones((len(self), 1)))
+        loadings = self.matrix - other.matrix
+        return Process(self.estimate - other.estimate, self.center - other.center, loadings, self.sampling)
+
+
+def stack(processes: Sequence[Process]) -> Process:
+    """The points of several processes on the same Gaussian vector, one after another."""
+    if len(processes) == 1:
+        return processes[0]
+    return Process(
+        np.concatenate([process.estimate for process in processes]),
+        np.concatenate([process.center for process in processes]),
+        sparse.vstack([process.matrix for process in processes], format="csr"),
+        processes[0].sampling,
+    )

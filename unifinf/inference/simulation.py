@@ -1,0 +1,139 @@
+"""The null distribution of a norm of the studentized process, by simulation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse, special
+
+from unifinf._checks import check_integer
+from unifinf._typing import Array, Seed
+from unifinf.inference.matrices import covariance_root
+from unifinf.inference.process import Chunk, Process, dense_chunks, submatrix
+
+Norm = Literal["sup", "l2"]
+
+DEFAULT_NSIMS = 10_000
+DEFAULT_SEED = 20_200_101
+MAX_NSIMS = 10_000_000
+_DRAWS_AT_ONCE = 1024
+_NODES = 256
+
+
+@dataclass(frozen=True)
+class NullLaw:
+    """The law of a statistic that is a chi-distributed length times a simulated function of a direction.
+
+    Integrating the length out exactly makes the tail smooth, lowers the simulation error, and leaves
+    none at a single point.
+    """
+
+    nodes: Array
+    weights: Array
+    dimension: int
+    # The tail of a supremum lies between that of one point and this many times it. Zero for other norms.
+    npoints: int
+    sides: int
+    spread: float = 1.0  # the standard deviation at the noisiest point, where it is not studentized
+
+    def tail(self, statistic: float) -> float:
+        """The probability of a statistic at least this large."""
+        statistic = statistic / self.spread
+        same_sign = self.nodes * statistic > 0
+        longer = special.chdtrc(self.dimension, (statistic / self.nodes[same_sign]) ** 2)
+        beyond = float(self.weights[same_sign] @ longer)
+        tail = beyond if statistic > 0 else 1 - beyond
+        if statistic == 0:
+            tail = float(self.weights[self.nodes >= 0].sum())
+        if self.npoints:
+            pointwise = self.sides * float(special.ndtr(-statistic))
+            tail = min(max(tail, pointwise), self.npoints * pointwise)
+        return min(max(tail, 0.0), 1.0)
+
+    def critical_value(self, alpha: float) -> float:
+        """The statistic whose tail is alpha, so that a p-value and a band never disagree."""
+        low, high = -64 * self.spread, 64 * self.spread
+        for _ in range(52):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.tail(middle) > alpha else (low, middle)
+        return high
+
+
+def norm_of(z: Array, norm: Norm, sides: int) -> float:
+    """The statistic of studentized values. With one side, only positive values are evidence."""
+    if norm == "sup":
+        return float(np.max(np.abs(z) if sides == 2 else z))
+    return float(np.sqrt(np.mean((z if sides == 2 else np.maximum(z, 0)) ** 2)))
+
+
+def null_law(
+    process: Process, segments: Array, norm: Norm = "sup", sides: int = 2, *, nsims: int, rng: Seed
+) -> NullLaw:
+    """The law of the largest norm among the segments, which label the points 0, 1, ... in order."""
+    nsims = check_integer("nsims", nsims, 100, MAX_NSIMS)
+    generator = np.random.default_rng(rng)
+    random = np.flatnonzero((process.se > 0) & (process.df > 0))
+    if len(random) == 0:
+        return NullLaw(np.ones(1), np.ones(1), 1, 1, sides)
+    spread = float((process.se[random] / process.scale[random]).max())
+    loadings, root = _standardized(process, random, spread)
+    chunks = dense_chunks(loadings)
+    averaging = (segments[random] == np.arange(segments[-1] + 1)[:, None]) / np.bincount(segments)[:, None]
+    directions = []
+    for start in range(0, nsims, _DRAWS_AT_ONCE):
+        draws = generator.standard_normal((min(_DRAWS_AT_ONCE, nsims - start), len(root)))
+        paths = _paths(chunks, root @ draws.T)
+        both = _extremes(paths) if norm == "sup" else _root_mean_squares(paths, averaging, sides)
+        both = both.max(axis=0) if sides == 2 else both  # one side has a draw and its mirror image
+        directions.append((both / np.sqrt(np.einsum("ij,ij->i", draws, draws))).ravel())
+    nodes, weights = _binned(np.concatenate(directions))
+    return NullLaw(nodes, weights, len(root), len(random) if norm == "sup" else 0, sides, spread)
+
+
+def _standardized(process: Process, points: Array, spread: float) -> tuple[sparse.csr_array, Array]:
+    """Loadings of unit variance and the root that they multiply, in the smaller of the two spaces."""
+    loadings = process.matrix[points]
+    loadings.data = loadings.data / np.repeat(spread * process.scale[points], np.diff(loadings.indptr))
+    used = np.unique(loadings.indices[loadings.data != 0])
+    loadings, cov = loadings[:, used], submatrix(process.sampling.cov, used)
+    if len(points) < len(used):
+        cov = _dense(loadings @ (loadings @ cov).T)
+        return sparse.csr_array(sparse.identity(len(points))), covariance_root(cov)
+    return loadings, covariance_root(_dense(cov))
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _paths(chunks: list[Chunk], vectors: Array) -> Iterator[tuple[slice, Array]]:
+    buffer = np.empty((len(chunks[0].values), vectors.shape[1]))
+    for points, columns, values in chunks:
+        yield points, np.matmul(values, vectors[columns], out=buffer[: len(values)])
+
+
+def _extremes(paths: Iterator[tuple[slice, Array]]) -> Array:
+    highest: Array = np.array(-np.inf)
+    lowest: Array = np.array(np.inf)
+    for _, path in paths:
+        highest, lowest = np.maximum(highest, path.max(axis=0)), np.minimum(lowest, path.min(axis=0))
+    return np.array([highest, -lowest])
+
+
+def _root_mean_squares(paths: Iterator[tuple[slice, Array]], averaging: Array, sides: int) -> Array:
+    total: Array = np.zeros(())
+    for points, path in paths:
+        parts = [path] if sides == 2 else [np.maximum(path, 0), np.minimum(path, 0)]
+        total = total + np.array([averaging[:, points] @ part**2 for part in parts])
+    return np.sqrt(total.max(axis=1))
+
+
+def _binned(values: Array) -> tuple[Array, Array]:
+    """Share each value between its two nearest nodes, which keeps the law continuous in the data."""
+    low, high = values.min(), values.max()
+    place = (values - low) * ((_NODES - 1) / max(high - low, 1e-300))
+    left = np.minimum(place.astype(int), _NODES - 2)
+    share = place - left
+    weights = np.bincount(left, 1 - share, _NODES) + np.bincount(left + 1, share, _NODES)
+    return np.linspace(low, high, _NODES), weights / len(values)

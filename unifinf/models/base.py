@@ -1,0 +1,246 @@
+"""What the results of every model share: saving, display, and inference on coefficients."""
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+
+from unifinf._checks import check_share, listing
+from unifinf._typing import Array
+from unifinf.design.sample import Sample
+from unifinf.report.summary import Summary, Table, number
+from unifinf.storage import files
+
+
+@dataclass(frozen=True)
+class Column:
+    """What one fit shows in a side-by-side table."""
+
+    outcome: str
+    coefficients: pd.DataFrame  # a row per name, with the columns coef, se and pvalue
+    facts: dict[str, Any] = field(default_factory=dict)  # text as it is; floats are rounded by the table
+    hidden: tuple[str, ...] = ()  # coefficients that appear only when asked for by name
+
+
+class Results(ABC):
+    """A fitted model. Saving and pickling both go through `_state` and `_restore`."""
+
+    _kind: ClassVar[str]  # the model's name in saved files
+    model: Any
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The results as a table."""
+
+    @abstractmethod
+    def _column(self) -> Column:
+        """The results as a column of unifinf.table."""
+
+    @abstractmethod
+    def _state(self) -> dict[str, Any]:
+        """The sample, the options, and the choices that the data made. See storage.codec for the types."""
+
+    @classmethod
+    @abstractmethod
+    def _restore(cls, state: dict[str, Any]) -> "Results":
+        """The inverse of _state."""
+
+    def save(self, path: "str | os.PathLike[str]") -> None:
+        """Write the results to a file that :func:`unifinf.load` opens, in this and every later version.
+
+        The file holds the rows and variables that the fit used. If writing fails, a file that was
+        already there is left as it was.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        files.save(path, self._kind, self._state())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return files.loads, (files.dumps(self._kind, self._state()),)
+
+    def __repr__(self) -> str:
+        formula = getattr(self.model, "formula", "")
+        return f"<{type(self).__name__}: {formula}; see .summary()>"
+
+
+class CoefficientResults(Results):
+    """Results with coefficients, as in statsmodels."""
+
+    use_t: bool = False
+    nobs: Any
+    df_resid: Any
+
+    @abstractmethod
+    def _coefficients(self) -> pd.Series:
+        """The coefficients, by name."""
+
+    @abstractmethod
+    def _coefficient_cov(self) -> Array:
+        """Their covariance."""
+
+    @property
+    def _df_inference(self) -> float:
+        """The degrees of freedom of t and F statistics."""
+        return self.df_resid
+
+    @cached_property
+    def _cov(self) -> Array:
+        return self._coefficient_cov()
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self._coefficients().copy()
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients."""
+        names = self.params.index
+        return pd.DataFrame(self._cov.copy(), index=names, columns=names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the coefficients; NaN where an indefinite covariance gives none."""
+        variance = np.diag(self._cov)
+        return pd.Series(np.sqrt(np.where(variance >= 0, variance, np.nan)), index=self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values: Student's with ``use_t``, else normal."""
+        distance = -self.tvalues.abs()
+        return 2 * (special.stdtr(self._df_inference, distance) if self.use_t else special.ndtr(distance))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for the coefficients, in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        """
+        tail = check_share("alpha", alpha) / 2
+        reach = -self.bse * (special.stdtrit(self._df_inference, tail) if self.use_t else special.ndtri(tail))
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+        """Test each of some linear restrictions on the coefficients.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"w1 = w2"``; a matrix R, for R b = 0; or a pair (R, q), for R b = q.
+        use_t : bool, optional
+            Student's distribution rather than the normal. By default, as in the fit.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, target, cov = self._restrictions(r_matrix)
+        sd = np.sqrt(np.diag(cov))
+        statistic, df = (effect - target) / sd, self._df_inference
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
+        return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=df, distribution="norm")
+
+    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test some linear restrictions on the coefficients jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in :meth:`t_test`, such as ``"w1 = 0, w2 = 0"``.
+        use_f : bool, optional
+            The F distribution rather than the chi-squared. By default, if the fit has ``use_t``.
+        scalar : bool
+            Return the statistic as a number, not as a 1 x 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        effect, target, cov = self._restrictions(r_matrix)
+        wald, count = _wald(effect - target, cov), len(effect)
+        statistic = wald if scalar else np.array([[wald]])
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(F=statistic / count, df_denom=self._df_inference, df_num=count)
+        return ContrastResults(
+            chi2=statistic, df_denom=count, statistic=statistic, distribution="chi2", dist_args=(count,)
+        )
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """:meth:`wald_test` with the F distribution."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array, Array]:
+        """The restricted combinations, their values under the null, and their covariance."""
+        params = self.params
+        try:
+            constraint = patsy.DesignInfo(list(params.index)).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise ValueError(
+                f"Cannot read the restriction: {error}\nThe coefficients are {listing(params.index, 30)}."
+            ) from error
+        matrix = constraint.coefs
+        return matrix @ params.to_numpy(), constraint.constants.ravel(), matrix @ self._cov @ matrix.T
+
+    def _coefficient_frame(self) -> pd.DataFrame:
+        return pd.DataFrame({"coef": self.params, "se": self.bse, "pvalue": self.pvalues})
+
+    def _coefficient_table(self, names: list[str], alpha: float) -> Table:
+        """The familiar table, for the named coefficients."""
+        letter = "t" if self.use_t else "z"
+        header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        columns = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
+        rows = [
+            [name, number(coef, 4), number(se), f"{t:.3f}", f"{p:.3f}", number(low), number(high)]
+            for name, (coef, se, t, p, low, high) in zip(names, columns.loc[names].to_numpy())
+        ]
+        return Table(header, rows)
+
+
+def _wald(distance: Array, cov: Array) -> float:
+    scale = np.sqrt(np.abs(np.diag(cov)))
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale)) if scale.all() else (np.zeros(1), None)
+    if values[0] <= 1e-12 * values[-1]:
+        raise ValueError(
+            "The restrictions cannot be tested jointly: some repeat others, or there are more of them than "
+            "the covariance (with its number of clusters) can support. Test fewer."
+        )
+    return float(((distance / scale) @ vectors) ** 2 @ (1 / values))
+
+
+def sample_facts(sample: Sample) -> list[tuple[str, str]]:
+    """The lines of a summary's header that say which rows were used, and how time was told."""
+    facts = [("Dep. Variable", sample.outcome), ("No. Observations", f"{sample.nobs:,}")]
+    facts.append(("Rows Dropped", dropped_words(sample.dropped)))
+    if sample.weights_name is not None:
+        facts.append(("Weights", sample.weights_name))
+    if sample.entity is not None:
+        facts.append(("Entities", f"{len(sample.entity.levels):,} ({sample.entity.name})"))
+    if (timeline := sample.timeline) is not None and timeline.step.unit != "row":
+        ends = timeline.times[[int(np.argmin(timeline.periods)), int(np.argmax(timeline.periods))]].astype(
+            str
+        )
+        facts += [("Sample", f"{ends[0]} to {ends[1]}"), ("Time Step", str(timeline.step))]
+    return facts
+
+
+def dropped_words(dropped: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "0"

@@ -1,0 +1,50 @@
+"""A frame of numbers, whose index may hold a user's text, as CSV, Excel or LaTeX."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from unifinf._checks import require
+from unifinf.report import escape
+from unifinf.report.summary import Table, number
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    # A variable may well be called "se" or "df".
+    return frame.reset_index(allow_duplicates=True)
+
+
+def _for_spreadsheet(frame: pd.DataFrame) -> pd.DataFrame:
+    flat = _flat(frame)
+    for j, dtype in enumerate(flat.dtypes):
+        if dtype.kind == "O" or isinstance(dtype, pd.DatetimeTZDtype):  # Excel has no time zones
+            flat.isetitem(j, [escape.spreadsheet(str(value)) for value in flat.iloc[:, j]])
+    return flat.set_axis([escape.spreadsheet(str(name)) for name in flat.columns], axis=1)
+
+
+def _delivered(text: str, path: Any) -> str | None:
+    if path is None:
+        return text
+    if hasattr(path, "write"):
+        path.write(text)
+    else:
+        Path(path).write_text(text, encoding="utf-8")
+    return None
+
+
+def to_csv(frame: pd.DataFrame, path: Any) -> str | None:
+    return _delivered(_for_spreadsheet(frame).to_csv(index=False, lineterminator="\n"), path)
+
+
+def to_excel(frame: pd.DataFrame, path: Any, sheet_name: str) -> None:
+    require("openpyxl", "excel")
+    _for_spreadsheet(frame).to_excel(path, sheet_name=sheet_name, index=False, engine="openpyxl")
+
+
+def to_latex(frame: pd.DataFrame, path: Any) -> str | None:
+    flat = _flat(frame)
+    columns = [flat.iloc[:, j] for j in range(flat.shape[1])]
+    cells = [values.map(number) if values.dtype.kind == "f" else values.astype(str) for values in columns]
+    table = Table([str(name) for name in flat.columns], list(zip(*cells)))
+    return _delivered("\n".join([*table.latex(), ""]), path)

@@ -1,0 +1,154 @@
+"""The summary of a fit or a test: plain strings, laid out as text, LaTeX, HTML or CSV."""
+
+import csv
+import io
+import itertools
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from unifinf.report import escape
+
+_WIDTH = 78
+
+Facts = Sequence[tuple[str, str]]
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A number with so many decimals, or in scientific form where those would hide it."""
+    if not math.isfinite(value) or value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e6:
+        return f"{value:.{digits}f}"
+    return f"{value:.{max(digits - 1, 1)}e}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of unescaped text under a header. The first column holds names, and the others numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    title: str = ""
+
+    def escaped(self, escaper: Callable[[str], str]) -> list[list[str]]:
+        return [[escaper(cell) for cell in row] for row in (self.header, *self.rows)]
+
+    def widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(self.header, *self.rows)]
+
+    def text(self, width: int) -> list[str]:
+        first, *others = self.widths()
+        spare = (width - first - sum(others)) // max(len(others), 1)
+        others = [size + min(spare, max(11 - size, 3)) for size in others]
+        first = width - sum(others)
+        header, *rows = [
+            row[0].ljust(first) + "".join(cell.rjust(size) for cell, size in zip(row[1:], others))
+            for row in (self.header, *self.rows)
+        ]
+        return [*textwrap.wrap(self.title, width), header, "-" * width, *rows]
+
+    def latex(self) -> list[str]:
+        header, *rows = [" & ".join(row) + r" \\" for row in self.escaped(escape.latex)]
+        begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
+        return [begin, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
+
+    def html(self) -> list[str]:
+        header, *rows = self.escaped(escape.html)
+        caption = [f"<caption>{escape.html(self.title)}</caption>"] if self.title else []
+        lines = ["<tr>" + "".join(f"<th>{cell}</th>" for cell in header) + "</tr>"]
+        lines += [
+            f"<tr><th>{name}</th>" + "".join(f"<td>{c}</td>" for c in row) + "</tr>" for name, *row in rows
+        ]
+        return ['<table class="simpletable">', *caption, *lines, "</table>"]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """The summary of a fit or a test. It prints as text, and shows as HTML in a notebook."""
+
+    _title: str
+    _facts: Facts
+    _tables: Sequence[Table] = ()
+    _notes: Sequence[str] = ()
+    _columns: int = 2
+
+    def _fact_rows(self) -> list[Facts]:
+        """Short facts in two columns, read downwards; then each long one on a line of its own."""
+        fits = [
+            self._columns == 2 and len(name + value) + 3 <= _WIDTH // 2 - 1 for name, value in self._facts
+        ]
+        short = list(itertools.compress(self._facts, fits))
+        half = (len(short) + 1) // 2
+        pairs: list[Facts] = [short[j::half] for j in range(half)]
+        return pairs + [[fact] for fact, is_short in zip(self._facts, fits) if not is_short]
+
+    def as_text(self) -> str:
+        """The summary as plain text."""
+        width = max([_WIDTH] + [sum(table.widths()) + 2 * len(table.header) - 2 for table in self._tables])
+        rule = "=" * width
+        lines = [self._title.center(width), rule, *self._facts_text(width), rule]
+        for table in self._tables:
+            lines += [*table.text(width), rule]
+        for note in self._notes:
+            lines += textwrap.wrap(note, width, subsequent_indent="  ")
+        return "\n".join(line.rstrip() for line in lines)
+
+    def _facts_text(self, width: int) -> list[str]:
+        half = (width - 3) // 2
+        rows = self._fact_rows()
+        alone = [row[0] for row in rows if self._columns == 1 or len("".join(row[0])) + 3 > _WIDTH // 2 - 1]
+        lines = [
+            "   ".join(
+                f"{name}: " + value.rjust(size - len(name) - 2) for (name, value), size in zip(row, sizes)
+            )
+            for row in rows[: len(rows) - len(alone)]
+            for sizes in [(half, width - 3 - half)]
+        ]
+        indent = max((len(name) + 2 for name, _ in alone), default=0)
+        for name, value in alone:
+            start = f"{name}:".ljust(indent)
+            lines += textwrap.wrap(value, width, initial_indent=start, subsequent_indent=" " * indent)
+        return lines
+
+    def as_latex(self) -> str:
+        """The summary as LaTeX. The document needs ``\\usepackage{booktabs}``."""
+        lines = [r"\begin{center}", rf"\textbf{{{escape.latex(self._title)}}}\par\smallskip"]
+        lines += [r"\begin{tabular}{lp{0.62\linewidth}}", r"\toprule"]
+        for name, value in self._facts:
+            lines.append(rf"{escape.latex(name)} & {escape.latex(value)} \\")
+        lines += [r"\bottomrule", r"\end{tabular}"]
+        for table in self._tables:
+            title = [rf"{escape.latex(table.title)}\par\smallskip"] if table.title else []
+            lines += [r"\par\medskip", *title, *table.latex()]
+        if self._notes:
+            notes = r"\par ".join(map(escape.latex, self._notes))
+            lines += [r"\par\smallskip", rf"\parbox{{0.9\linewidth}}{{\footnotesize {notes}}}"]
+        return "\n".join([*lines, r"\end{center}", ""])
+
+    def as_html(self) -> str:
+        """The summary as HTML."""
+        lines = ['<table class="simpletable">', f"<caption>{escape.html(self._title)}</caption>"]
+        for row in self._fact_rows():
+            span = ' colspan="3"' if len(row) < self._columns else ""
+            cells = (
+                f"<th>{escape.html(name)}:</th><td{span}>{escape.html(value)}</td>" for name, value in row
+            )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        lines += ["</table>", *(line for table in self._tables for line in table.html())]
+        return "\n".join(lines + [f"<p>{escape.html(note)}</p>" for note in self._notes])
+
+    def as_csv(self) -> str:
+        """The summary as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
+        rows: list[Sequence[str]] = [[self._title], *self._facts]
+        for table in self._tables:
+            rows += [[], *([[table.title]] if table.title else []), table.header, *table.rows]
+        rows += [[], *([note] for note in self._notes)]
+        buffer = io.StringIO()
+        csv.writer(buffer, lineterminator="\n").writerows(map(escape.spreadsheet, row) for row in rows)
+        return buffer.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()

@@ -1,0 +1,148 @@
+"""A state as JSON and numeric arrays, and back. Nothing here can run code that a file chooses."""
+
+import datetime
+import decimal
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from unifinf._typing import Array
+from unifinf.design.coding import Coding, Product
+from unifinf.design.columns import Labels, Scale
+from unifinf.design.namespace import Namespace
+from unifinf.design.recipe import Recipe
+from unifinf.design.sample import Sample
+from unifinf.design.smooth import Smooth, SmoothSpec
+from unifinf.design.timeline import Step, Timeline
+
+# The records of the format, and their fields. These names are stored in files: where a class or a
+# field is renamed, map the old name to the new one here.
+RECORDS: dict[str, tuple[type, str]] = {
+    "coding": (Coding, "products levels"),
+    "labels": (Labels, "name codes levels"),
+    "namespace": (Namespace, "values references"),
+    "product": (Product, "codes contrasts names"),
+    "recipe": (Recipe, "coding namespace columns entity time step training trained_on"),
+    "sample": (
+        Sample,
+        "formula index positions outcome y smooths controls recipe dropped missing weights weights_name "
+        "entity timeline absorbed groups extra",
+    ),
+    "scale": (Scale, "kind detail"),
+    "smooth": (Smooth, "spec x scales by"),
+    "smooth_spec": (SmoothSpec, "variables by basis degree smoothness nbins knots transform"),
+    "step": (Step, "unit size alias"),
+    "timeline": (Timeline, "name times periods step"),
+}
+_TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
+
+
+class Encoder:
+    """Turns a value into JSON data, setting its arrays aside. All but scalars become [tag, ...]."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+            value = value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if isinstance(value, list | tuple | range):
+            return ["list" if isinstance(value, list) else "tuple", *map(self, value)]
+        if isinstance(value, dict):
+            return ["dict", *(self(item) for pair in value.items() for item in pair)]
+        if isinstance(value, pd.Index):
+            return ["index", self(self._index(value)), self(list(value.names))]
+        if isinstance(value, pd.DataFrame):
+            columns = {name: pd.Index(values) for name, values in value.items()}
+            return ["frame", self(columns), self(value.index)]
+        if (tag := _TAGS.get(type(value))) is not None:
+            value = value.storable() if tag == "namespace" else value
+            return ["record", tag, self({name: getattr(value, name) for name in RECORDS[tag][1].split()})]
+        return self._label(value)
+
+    def _array(self, value: Array) -> list[Any]:
+        if value.dtype.kind not in "biufmM":
+            return ["objects", self(value.tolist())]
+        self.arrays.append(value)
+        return ["array", len(self.arrays) - 1]
+
+    def _index(self, index: pd.Index) -> tuple[Any, ...]:
+        if isinstance(index, pd.RangeIndex):
+            return "range", index.start, index.stop, index.step
+        if isinstance(index, pd.MultiIndex):
+            return "multi", list(index.levels), list(index.codes)
+        if isinstance(index, pd.CategoricalIndex):
+            return "categories", index.codes, index.categories, index.ordered
+        if isinstance(index, pd.PeriodIndex):
+            # Aliases such as "A" and "Y" differ between pandas versions; _period_dtype reads both.
+            return "periods", index.asi8, index.freqstr
+        if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+            return "zoned", index.tz_convert("UTC").tz_localize(None).to_numpy(), str(index.tz)
+        plain = isinstance(index.dtype, np.dtype) and index.dtype != object
+        return "values", index.to_numpy() if plain else index.tolist()
+
+    def _label(self, value: Any) -> Any:
+        """The rarer things that label rows and groups."""
+        if value is pd.NA or value is pd.NaT:
+            return None
+        if isinstance(value, pd.Interval):
+            return ["interval", self(value.left), self(value.right), value.closed]
+        if isinstance(value, datetime.datetime | datetime.timedelta | pd.Period | np.generic):
+            return ["single", self(pd.Index([value]))]
+        if isinstance(value, datetime.date | datetime.time | decimal.Decimal):
+            return [type(value).__name__.lower(), str(value)]
+        if isinstance(value, numbers.Real):
+            return float(value)
+        raise TypeError(
+            f"A fit that holds {value!r}, of type {type(value).__name__}, cannot be saved. Use numbers, text "
+            "or dates for labels and options, and fit again."
+        )
+
+
+def decode(data: Any, arrays: list[Array]) -> Any:
+    """The inverse of an Encoder."""
+    if not isinstance(data, list):
+        return data
+    tag, parts = data[0], [decode(part, arrays) for part in data[1:]]
+    return arrays[parts[0]] if tag == "array" else _DECODERS[tag](*parts)
+
+
+def _period_dtype(alias: str) -> pd.PeriodDtype:
+    renamed = {"A": "Y", "H": "h", "T": "min", "S": "s"}
+    if pd.__version__.startswith(("2.0", "2.1")):
+        renamed = {new: old for old, new in renamed.items()}
+    head, dash, anchor = alias.partition("-")
+    unit = head.lstrip("0123456789")
+    return pd.PeriodDtype(head.removesuffix(unit) + renamed.get(unit, unit) + dash + anchor)
+
+
+_INDEXES: dict[str, Any] = {
+    "range": pd.RangeIndex,
+    "multi": pd.MultiIndex,
+    "categories": lambda *parts: pd.CategoricalIndex(pd.Categorical.from_codes(*parts)),
+    "periods": lambda ordinals, alias: pd.PeriodIndex(
+        pd.arrays.PeriodArray(ordinals, dtype=_period_dtype(alias))
+    ),
+    "zoned": lambda times, zone: pd.DatetimeIndex(times).tz_localize("UTC").tz_convert(zone),
+    "values": lambda values: pd.Index(values, tupleize_cols=False),
+}
+_DECODERS: dict[str, Any] = {
+    "list": lambda *items: list(items),
+    "tuple": lambda *items: items,
+    "dict": lambda *items: dict(zip(items[::2], items[1::2])),
+    "objects": lambda items: np.array(items, dtype=object),
+    "index": lambda parts, names: _INDEXES[parts[0]](*parts[1:]).set_names(names),
+    "frame": lambda columns, index: pd.DataFrame({k: v.array for k, v in columns.items()}, index=index),
+    "record": lambda tag, fields: RECORDS[tag][0](**fields),
+    "interval": pd.Interval,
+    "single": lambda index: index[0],
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "decimal": decimal.Decimal,
+}
