@@ -16,7 +16,7 @@ class RowOrder:
 
     def __init__(self, frame: pd.DataFrame, entity: PerRow, time: PerRow, freq: Any) -> None:
         self._frame = frame
-        self._freq = freq
+        self.freq = freq
         self._time = None if time is None else per_row(frame, time, "time")
         self.time_is_given = time is not None
         self.entity = None
@@ -34,13 +34,13 @@ class RowOrder:
     @cached_property
     def timeline(self) -> Timeline:
         if self._time is not None:
-            return Timeline.of(self._time, name_of(self._time, "time"), self._freq)
+            return Timeline.of(self._time, name_of(self._time, "time"), self.freq)
         index = self._frame.index
         if not self.has_time:
             return Timeline.of_rows(len(index), self.entity)
         own_freq = index.freq if isinstance(index, pd.DatetimeIndex) else None
         times = index.to_series()
-        return Timeline.of(times, name_of(times, "date"), own_freq if self._freq is None else self._freq)
+        return Timeline.of(times, name_of(times, "date"), own_freq if self.freq is None else self.freq)
 
     @cached_property
     def calendar(self) -> Calendar:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,16 @@ MAX_POINTS = 1_000_000
 _FEWEST = {1: (20, 100), 2: (3, 30), 3: (2, 10)}
 
 
+class Points(NamedTuple):
+    """A grid that is already on the curve's numeric scale, and within its range."""
+
+    values: Array
+
+
 def make_grid(axes: tuple[Axis, ...], grid: Any, trim: float) -> Array:
     """The user's points, so many evenly spaced ones, or the default. One row per variable."""
+    if isinstance(grid, Points):
+        return grid.values
     ranges = [trimmed_range(axis, trim) for axis in axes]
     if grid is None:
         lines = [_default_line(axis, *span, *_FEWEST[len(axes)]) for axis, span in zip(axes, ranges)]

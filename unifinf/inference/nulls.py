@@ -151,7 +151,18 @@ def _right_hand_side(text: str, axes: tuple[Axis, ...], curve: Curve) -> Paramet
             rows += [np.prod(chosen, axis=0) for chosen in itertools.product(*(f(points) for f in factors))]
         return np.array(rows)
 
-    return Parametric(f"of the form {text.split('~')[-1].strip()}", columns)
+    return Parametric(f"of the form {text.split('~')[-1].strip()}", _orthonormal(columns, axes))
+
+
+def _orthonormal(columns: Columns, axes: tuple[Axis, ...]) -> Columns:
+    """The same span, well conditioned: powers of a year or an income are nearly collinear."""
+    shuffle = np.random.default_rng(0).permutation
+    values = columns(np.array([shuffle(axis.quantile(np.linspace(0, 1, 1001))) for axis in axes]))
+    scale = np.maximum(np.abs(values).max(axis=1), 1e-300)
+    left, singular, _ = np.linalg.svd(values / scale[:, None], full_matrices=False)
+    kept = singular > 1e-11 * singular[0]
+    mixing = (left[:, kept] / singular[kept]).T / scale
+    return lambda points: mixing @ columns(points)
 
 
 def _fitted_model(fitted: Any, axes: tuple[Axis, ...], curve: Curve) -> Parametric:
@@ -172,7 +183,8 @@ def _fitted_model(fitted: Any, axes: tuple[Axis, ...], curve: Curve) -> Parametr
         return mean(points, moves) - mean(points, -moves)
 
     words = f"as in the fitted {type(model).__name__} model"
-    return Parametric(words, columns, lambda points: mean(points, np.zeros((1, len(params))))[0], fitted=True)
+    at_fit = np.zeros((1, len(params)))
+    return Parametric(words, _orthonormal(columns, axes), lambda points: mean(points, at_fit)[0], fitted=True)
 
 
 def _regressor(name: str, values: Array, axes: tuple[Axis, ...], curve: Curve) -> Callable[[Array], Any]:

@@ -2,7 +2,6 @@
 
 import os
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -14,25 +13,14 @@ from scipy import special
 from unifinf._checks import check_share, listing
 from unifinf._typing import Array
 from unifinf.design.sample import Sample
-from unifinf.report.summary import Summary, Table, number
+from unifinf.report.summary import Column, Summary, Table, number
 from unifinf.storage import files
-
-
-@dataclass(frozen=True)
-class Column:
-    """What one fit shows in a side-by-side table."""
-
-    outcome: str
-    coefficients: pd.DataFrame  # a row per name, with the columns coef, se and pvalue
-    facts: dict[str, Any] = field(default_factory=dict)  # text as it is; floats are rounded by the table
-    hidden: tuple[str, ...] = ()  # coefficients that appear only when asked for by name
 
 
 class Results(ABC):
     """A fitted model. Saving and pickling both go through `_state` and `_restore`."""
 
     _kind: ClassVar[str]  # the model's name in saved files
-    model: Any
 
     @abstractmethod
     def summary(self) -> Summary:
@@ -67,7 +55,7 @@ class Results(ABC):
         return files.loads, (files.dumps(self._kind, self._state()),)
 
     def __repr__(self) -> str:
-        formula = getattr(self.model, "formula", "")
+        formula = getattr(getattr(self, "model", None), "formula", "")
         return f"<{type(self).__name__}: {formula}; see .summary()>"
 
 

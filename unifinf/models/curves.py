@@ -29,6 +29,20 @@ class CurveResults(CoefficientResults):
         """The curve on which the shape or the form of a derivative is tested."""
         return self._curve(term, at)
 
+    def _labels(self) -> list[str]:
+        """The names of the curves, one for each smooth term."""
+        return [self._curve(None, "mean").label]
+
+    def _flatness_pvalues(self) -> dict[str, float]:
+        """The default rows of tests in a side-by-side table."""
+        labels = self._labels()
+        if len(labels) == 1:
+            return {"Curve is flat (p-value)": self.sup_t_test(reference="mean").pvalue}
+        return {
+            f"{label} is flat (p-value)": self.sup_t_test(term=label, reference="mean").pvalue
+            for label in labels
+        }
+
     def band(
         self,
         term: str | int | None = None,

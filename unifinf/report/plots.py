@@ -89,13 +89,17 @@ def set_view(ax: Any, limits: tuple[float, float], was_empty: bool) -> None:
     ax.set_ylim(low, high)
 
 
+def drawable(ax: Any, limits: pd.DataFrame) -> pd.DataFrame:
+    """Infinite limits cannot be drawn, so they are cut well outside the view."""
+    low, high = ax.get_ylim()
+    return limits.clip(low - 100 * (high - low), high + 100 * (high - low))
+
+
 def draw_band(ax: Any, frame: pd.DataFrame, number: int, pointwise: bool) -> list[Any]:
     """The centre, the uniform band and, if asked, the pointwise limits, within the present view."""
     color, line, _ = style(number)
     frame = frame.sort_index()
-    x, (low, high) = positions(frame.index), ax.get_ylim()
-    # Infinite limits cannot be drawn, so they are cut well outside the view.
-    limits = frame.clip(low - 100 * (high - low), high + 100 * (high - low))
+    x, limits = positions(frame.index), drawable(ax, frame)
     artists = [
         ax.plot(x, limits["center"], color=color, linestyle=line, linewidth=1.6)[0],
         ax.fill_between(x, limits["lower"], limits["upper"], color=color, alpha=0.2, linewidth=0),

@@ -6,7 +6,10 @@ import itertools
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
 
 from unifinf.report import escape
 
@@ -20,6 +23,16 @@ def number(value: float, digits: int = 3) -> str:
     if not math.isfinite(value) or value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e6:
         return f"{value:.{digits}f}"
     return f"{value:.{max(digits - 1, 1)}e}"
+
+
+@dataclass(frozen=True)
+class Column:
+    """What one fit shows in a side-by-side table."""
+
+    outcome: str
+    coefficients: pd.DataFrame  # a row per name, with the columns coef, se and pvalue
+    facts: dict[str, Any] = field(default_factory=dict)  # text as it is; floats are rounded by the table
+    hidden: tuple[str, ...] = ()  # coefficients that appear only when asked for by name
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,54 @@
+"""One basis for each group, side by side. A term without groups has one group."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from unifinf._typing import Array, Orders
+from unifinf.basis.product import Basis
+
+_BLOCK = 2**16
+
+
+class Family:
+    """Cells and functions are numbered through all the groups."""
+
+    def __init__(self, bases: Sequence[Basis]) -> None:
+        self.bases = bases
+        self.starts = np.cumsum([0] + [basis.size for basis in bases])
+        self.first_cells = np.cumsum([0] + [len(basis.columns) for basis in bases])
+        self.size, self.ncells = int(self.starts[-1]), int(self.first_cells[-1])
+        self.columns = np.concatenate([basis.columns + start for basis, start in zip(bases, self.starts)])
+        self._group_of_cell = np.repeat(np.arange(len(bases)), np.diff(self.first_cells))
+
+    def cells(self, x: Array, by: Array | None) -> Array:
+        if by is None:
+            return self.bases[0].cells(x)
+        cells = np.empty(x.shape[1], dtype=np.intp)
+        for group, basis in enumerate(self.bases):
+            rows = np.flatnonzero(by == group)
+            cells[rows] = self.first_cells[group] + basis.cells(x[:, rows])
+        return cells
+
+    def in_cell(self, x: Array, cell: int, deriv: Orders) -> Array:
+        """The values of the cell's own functions at points that all lie in it."""
+        group = self._group_of_cell[cell]
+        return self.bases[group].values(x, cell - self.first_cells[group], deriv)
+
+    def matrix(self, x: Array, by: Array | None, deriv: Orders) -> sparse.csr_array:
+        """All the functions at any points: one row per point."""
+        cells = self.cells(x, by)
+        values = np.empty((len(cells), self.columns.shape[1]))
+        for group, basis in enumerate(self.bases):
+            members = np.arange(len(cells)) if by is None else np.flatnonzero(by == group)
+            for rows in np.split(members, range(_BLOCK, len(members), _BLOCK)):
+                values[rows] = basis.values(x[:, rows], cells[rows] - self.first_cells[group], deriv).T
+        return rows_to_csr(values, self.columns[cells], self.size)
+
+
+def rows_to_csr(values: Array, columns: Array, size: int) -> sparse.csr_array:
+    """A sparse matrix from equally many entries in each row."""
+    bounds = values.shape[1] * np.arange(len(values) + 1, dtype=np.int32 if values.size < 2**31 else np.int64)
+    indices = columns.ravel().astype(bounds.dtype, copy=False)
+    return sparse.csr_array((values.ravel(), indices, bounds), shape=(len(values), size))

@@ -1,0 +1,126 @@
+"""Bases in one variable that are polynomials within bins: B-splines and piecewise polynomials."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+
+from unifinf._typing import Array
+
+# One bin for all the points, or one for each.
+Bins = Any
+
+
+class Line(ABC):
+    """A basis in one variable, of which only a few functions are not zero in any one bin."""
+
+    knots: Array  # the edges of the bins, both ends included
+    degree: int
+    columns: Array  # for each bin, the numbers of the functions that are not zero in it
+    constant: Array  # the coefficients of the function 1
+
+    @abstractmethod
+    def values(self, x: Array, bins: Bins, deriv: int) -> Array:
+        """A derivative of the bins' own functions: one row per function, one column per point."""
+
+    @property
+    def size(self) -> int:
+        return len(self.constant)
+
+    @property
+    def nbins(self) -> int:
+        return len(self.knots) - 1
+
+    @property
+    def to_public(self) -> Array:
+        """The map from the coefficients of these functions to those that users see."""
+        return np.eye(self.size)
+
+    def bins(self, x: Array) -> Array:
+        """A point on a knot belongs to the bin on its left."""
+        return np.searchsorted(self.knots[1:-1], x, side="left")
+
+    def width(self, bins: Bins) -> Any:
+        return self.knots[bins + 1] - self.knots[bins]
+
+    def local(self, x: Array, bins: Bins) -> Array:
+        """The place within the bin, from -1 to 1."""
+        return (x - self.knots[bins]) * (2 / self.width(bins)) - 1
+
+    def refusal(self, deriv: int) -> str | None:
+        """Why this derivative does not exist, and what to do; None if it does."""
+        if deriv <= self.degree:
+            return None
+        return f"it has degree {self.degree}. Fit degree={deriv} or higher"
+
+
+def mixed(matrices: Array, bins: Bins, values: Array) -> Array:
+    """Each point's values times the matrix of its bin."""
+    if np.ndim(bins) == 0:
+        return matrices[bins] @ values
+    return np.einsum("nij,jn->in", matrices[bins], values)
+
+
+class PolynomialLine(Line):
+    """Functions given, in each bin, by their coefficients on the powers of the place within it."""
+
+    coefficients: Array  # bin, function, power
+
+    def values(self, x: Array, bins: Bins, deriv: int) -> Array:
+        if deriv > self.degree:
+            return np.zeros((self.degree + 1, len(x)))
+        powers = np.ones((self.degree + 1 - deriv, len(x)))
+        if len(powers) > 1:
+            powers[1] = self.local(x, bins)
+        for power in range(2, len(powers)):
+            np.multiply(powers[power - 1], powers[1], out=powers[power])
+        if deriv == 0:
+            return mixed(self.coefficients, bins, powers)
+        falling = polynomial.polyder(np.ones(self.degree + 1), deriv)[:, None]
+        return (
+            mixed(self.coefficients[:, :, deriv:], bins, falling * powers) * (2 / self.width(bins)) ** deriv
+        )
+
+
+class Spline(PolynomialLine):
+    """B-splines with `smoothness` continuity constraints at each interior knot."""
+
+    def __init__(self, knots: Array, degree: int, smoothness: int) -> None:
+        self.knots, self.degree = knots, degree
+        repeats = degree + 1 - smoothness
+        sequence = np.repeat(knots, [degree + 1, *[repeats] * (self.nbins - 1), degree + 1])
+        first = repeats * np.arange(self.nbins)
+        self.columns = first[:, None] + np.arange(degree + 1)
+        self.constant = np.ones(len(sequence) - degree - 1)
+        nearby = sequence[first[:, None] + np.arange(2 * degree + 2)]
+        self.coefficients = _cox_de_boor(self.local(nearby, np.arange(self.nbins)[:, None]), degree)
+
+
+def _cox_de_boor(knots: Array, degree: int) -> Array:
+    """The recursion for B-splines, run on polynomials in place of numbers, for all bins at once.
+
+    Each bin has its own knots, on its own scale, so a narrow bin loses no precision.
+    """
+    splines = np.zeros((len(knots), 1, degree + 1))
+    splines[:, 0, 0] = 1
+    for order in range(1, degree + 1):
+        left = knots[:, degree + 1 - order : degree + 1, None]
+        right = knots[:, degree + 1 : degree + 1 + order, None]
+        rising = (np.roll(splines, 1, axis=2) - left * splines) / (right - left)
+        nothing = np.zeros_like(splines[:, :1])
+        splines = np.concatenate([splines - rising, nothing], axis=1) + np.concatenate(
+            [nothing, rising], axis=1
+        )
+    return splines
+
+
+class Piecewise(PolynomialLine):
+    """The Legendre polynomials of each bin, with no continuity between bins."""
+
+    def __init__(self, knots: Array, degree: int) -> None:
+        self.knots, self.degree = knots, degree
+        self.columns = np.arange(self.nbins * (degree + 1)).reshape(self.nbins, -1)
+        self.constant = np.tile(np.eye(degree + 1)[0], self.nbins)
+        each = [np.pad(legendre.leg2poly(np.eye(k + 1)[k]), (0, degree - k)) for k in range(degree + 1)]
+        self.coefficients = np.broadcast_to(each, (self.nbins, degree + 1, degree + 1))

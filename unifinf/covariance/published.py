@@ -1,0 +1,214 @@
+"""The textbook sandwich covariances, equal to statsmodels'."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from unifinf._typing import Array
+from unifinf.covariance.kernels import automatic_lags, kernel_sum, kernel_weights, lagged_products
+from unifinf.covariance.options import CovarianceOptions
+from unifinf.design.sample import Sample
+from unifinf.estimation.design import dense
+from unifinf.estimation.linear import Fitted, LinearFit, inflation
+from unifinf.estimation.rows import Rows
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The options, and what they need to know of the whole sample."""
+
+    options: CovarianceOptions
+    clusters: tuple[tuple[str, int], ...] = ()  # the name and the number of levels of each grouping
+    span: int = 0  # periods are numbered below this
+    nperiods: int = 0  # those that have rows
+    weights: Array | None = None  # of the lags, once their number is settled
+
+    @classmethod
+    def of(cls, options: CovarianceOptions, sample: Sample) -> "Covariance":
+        clusters = tuple((labels.name, len(labels.levels)) for labels in sample.groups)
+        if not options.has_lags:
+            return cls(options, clusters)
+        assert sample.timeline is not None
+        periods = sample.timeline.periods
+        nperiods = len(np.unique(periods)) if clusters or options.kind == "hac-groupsum" else sample.nobs
+        return cls(options, clusters, int(periods.max()) + 1, nperiods)
+
+    def __post_init__(self) -> None:
+        if self.options.kind == "cluster" or self.options.correction == "cluster":
+            name, count = min(self.clusters or [("time", self.nperiods)], key=lambda each: each[1])
+            if count < 2:
+                raise ValueError(
+                    f"cov_type={self.kind!r} needs at least two clusters, but {name} has one value."
+                )
+        if (
+            (self.options.maxlags or 0) >= max(self.span, 1)
+            and self.kind != "hac-panel"
+            and not self.clusters
+        ):
+            raise ValueError(
+                f"maxlags={self.options.maxlags} must be below the {self.span:,} periods of the sample."
+            )
+
+    @property
+    def kind(self) -> str:
+        return self.options.kind
+
+    @property
+    def lags(self) -> int:
+        assert self.weights is not None
+        return len(self.weights) - 1
+
+    @property
+    def needs_pilot(self) -> bool:
+        """Whether the number of lags waits for residuals."""
+        return self.options.has_lags and self.weights is None and self.options.maxlags is None
+
+    def settled(self, pilot: LinearFit | None) -> "Covariance":
+        """With the weights of the lags, whose number is given or comes from the residuals of a fit."""
+        if not self.options.has_lags or self.weights is not None:
+            return self
+        lags = self.options.maxlags
+        if lags is None:
+            assert pilot is not None
+            lags = automatic_lags(self._lagged_products(pilot), self.nperiods - 1)
+        return replace(self, weights=kernel_weights(self.options.kernel, lags))
+
+    def _lagged_products(self, fit: LinearFit) -> Array:
+        if self.kind != "hac-groupsum":
+            return fit.blocks.sum(self._block_products, history=12)
+        sums = fit.blocks.sum(lambda block: _by_period(block, self.span))
+        times = np.flatnonzero(sums[1])
+        return lagged_products(sums[0, times], times)
+
+    def _block_products(self, block: Fitted) -> Array:
+        order, times, first_own = self.in_time_order(block.rows, 12)
+        return lagged_products(block.scores[order], times, first_own)
+
+    def in_time_order(self, rows: Rows, lags: int) -> tuple[Array, Array, int]:
+        """The order of the rows, their times, and the first that is the block's own.
+
+        Entities are laid end to end, further apart than the lags reach.
+        """
+        assert rows.time is not None
+        times = rows.time + rows.clusters[0] * (self.span + lags + 1) if self.clusters else rows.time
+        order = np.argsort(times)
+        return order, times[order], int(np.count_nonzero(rows.time < rows.own_periods[0]))
+
+    @property
+    def ngroups(self) -> int | None:
+        """The number of independent units, where that is not the number of rows."""
+        if self.kind == "hac-groupsum":
+            return self.nperiods
+        return min(count for _, count in self.clusters) if self.kind in ("cluster", "hac-panel") else None
+
+    def df_inference(self, fit: LinearFit) -> int:
+        return (
+            self.ngroups - 1
+            if self.ngroups and self.ngroups > 1 and self.options.df_correction
+            else fit.df_resid
+        )
+
+    def factor(self, fit: LinearFit, count: int | None) -> float:
+        """The degrees-of-freedom correction, for so many clusters."""
+        if self.options.correction == "cluster" and count:
+            return count / (count - 1) * (fit.nobs - 1) / fit.df_resid
+        return fit.nobs / fit.df_resid if self.options.correction == "hac" or self.kind == "HC1" else 1.0
+
+    def published(self, fit: LinearFit) -> Array:
+        """The covariance of the fit's coefficients."""
+        if self.kind == "nonrobust":
+            return fit.sandwich(fit.sigma2 * fit.gram)
+        if self.kind == "cluster":
+            meats = [g.sign * self.factor(fit, g.count(fit)) * g.meat(fit) for g in self.groupings]
+            return fit.sandwich(np.sum(meats, axis=0))
+        if self.kind == "hac-groupsum":
+            meat = self.period_meat(self.periods.sums(fit))
+        elif self.options.has_lags:
+            meat = fit.blocks.sum(lambda block: self.lag_meat(block, block.scores), history=self.lags)
+        else:
+            meat = fit.blocks.sum(partial(row_meat, {"HC2": 1, "HC3": 2}.get(self.kind, 0)))
+        return fit.sandwich(self.factor(fit, self.ngroups) * meat)
+
+    @property
+    def groupings(self) -> list["Grouping"]:
+        """The clusterings that are added and subtracted."""
+        counts = [count for _, count in self.clusters]
+        each = [Grouping((k,), (count,)) for k, count in enumerate(counts)]
+        return each + [Grouping((0, 1), tuple(counts))] * (len(each) == 2)
+
+    @property
+    def periods(self) -> "Grouping":
+        return Grouping((), (self.span,))
+
+    def lag_meat(self, block: Fitted, scores: Array) -> Array:
+        assert self.weights is not None
+        order, times, first_own = self.in_time_order(block.rows, self.lags)
+        block.design.prepare_to_take()
+
+        def fetch(run: slice) -> Array:
+            return dense(block.design.take(order[run])) * scores[order[run], None]
+
+        return kernel_sum(fetch, times, self.weights, block.design.layout.size, first_own)
+
+    def period_meat(self, sums: Any) -> Array:
+        assert self.weights is not None
+        return kernel_sum(lambda run: dense(sums[run]), np.arange(self.span), self.weights, sums.shape[1])
+
+
+def _by_period(block: Fitted, span: int) -> Array:
+    """Period sums of the scores, and the rows in each period.
+
+    Time effects make the plain sums vanish, so each score is multiplied by its row's first regressor.
+    """
+    rows = block.rows
+    assert rows.time is not None
+    scores = block.scores
+    if np.abs(np.bincount(rows.time, scores)).sum() < 1e-8 * np.abs(scores).sum():
+        scores = scores * (rows.x[0][0] if rows.x else rows.controls[0])
+    return np.array([np.bincount(rows.time, scores, span), np.bincount(rows.time, minlength=span)])
+
+
+def row_meat(power: int, block: Fitted) -> Array:
+    """The meat of independent rows, with squared residuals over a power of one less their leverage."""
+    squares = block.scores**2
+    return block.design.gram(squares * inflation(block.total_leverage) ** power if power else squares)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Rows by one clustering, by the cells of two, or (with none) by period."""
+
+    which: tuple[int, ...]
+    sizes: tuple[int, ...]
+
+    @property
+    def sign(self) -> int:
+        return -1 if len(self.which) == 2 else 1
+
+    def codes(self, rows: Rows) -> tuple[Array, int]:
+        """Each row's label, and the number of labels. Cells of two clusterings are a block's own."""
+        if len(self.which) == 2:
+            cells, codes = np.unique(rows.clusters[0] * self.sizes[1] + rows.clusters[1], return_inverse=True)
+            return codes, len(cells)
+        assert self.which or rows.time is not None
+        return np.asarray(rows.clusters[self.which[0]] if self.which else rows.time), self.sizes[0]
+
+    def count(self, fit: LinearFit) -> int:
+        return (
+            self.sizes[0] if len(self.sizes) == 1 else fit.blocks.sum(lambda block: self.codes(block.rows)[1])
+        )
+
+    def sums(self, fit: LinearFit) -> Any:
+        return fit.blocks.sum(lambda block: block.design.sums_by(*self.codes(block.rows), block.scores))
+
+    def meat(self, fit: LinearFit) -> Array:
+        return outer_sum(self.sums(fit))
+
+
+def outer_sum(vectors: Any) -> Array:
+    """The sum of the outer products of a matrix's rows."""
+    if not isinstance(vectors, np.ndarray) and 10 * vectors.nnz > vectors.shape[0] * vectors.shape[1]:
+        vectors = vectors.toarray()
+    return dense(vectors.T @ vectors)

@@ -1,0 +1,212 @@
+"""The regressors of a fit on a block of rows, held bin by bin and never as one dense matrix."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from unifinf._typing import Array, Orders
+from unifinf.basis.family import Family, rows_to_csr
+from unifinf.estimation.rows import Rows
+
+# Pieces stay small enough for the processor's cache, and are kept only up to this many numbers in all.
+_PIECE_ELEMENTS = 2**17
+_KEPT_ELEMENTS = 2**24
+
+
+class Slot(NamedTuple):
+    """Adjacent columns: a family of functions of one smooth term's variables."""
+
+    term: int
+    family: Family
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The order of the columns: the slots, then the controls."""
+
+    slots: Sequence[Slot]
+    ncontrols: int
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum([0] + [slot.family.size for slot in self.slots])
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1]) + self.ncontrols
+
+    @property
+    def controls(self) -> Array:
+        return np.arange(self.starts[-1], self.size)
+
+    def columns(self, slot: int, group: int | None = None) -> Array:
+        if group is None:
+            return np.arange(self.starts[slot], self.starts[slot + 1])
+        return self.starts[slot] + np.arange(*self.slots[slot].family.starts[group : group + 2])
+
+    def of_term(self, term: int, group: int | None = None) -> Array:
+        return np.concatenate(
+            [self.columns(j, group) for j, slot in enumerate(self.slots) if slot.term == term]
+        )
+
+    def term_matrix(
+        self, term: int, x: Array, by: Array | None, deriv: Orders | None = None
+    ) -> sparse.csr_array:
+        """One term's functions at any points, with zeros in all the other columns."""
+        parts = [
+            slot.family.matrix(x, by, deriv or (0,) * len(x))
+            if slot.term == term
+            else sparse.csr_array((x.shape[1], slot.family.size))
+            for slot in self.slots
+        ]
+        return sparse.csr_array(
+            sparse.hstack([*parts, sparse.csr_array((x.shape[1], self.ncontrols))], "csr")
+        )
+
+
+class Piece(NamedTuple):
+    """Rows that lie in one cell of the first term, dense on the columns that they use."""
+
+    rows: Any  # a slice, or positions
+    columns: Array
+    values: Array  # one row per column
+
+
+class Design:
+    """The sums that least squares needs. `derivs` asks for a derivative of each term in its place."""
+
+    def __init__(self, layout: Layout, rows: Rows, derivs: Sequence[Orders] | None = None) -> None:
+        self.layout, self.rows = layout, rows
+        self._derivs = derivs or [(0,) * len(x) for x in rows.x]
+        widths = [
+            slot.family.columns.shape[1] if slot.term == 0 else slot.family.size for slot in layout.slots
+        ]
+        self.width = sum(widths) + layout.ncontrols
+        self._kept: list[Piece] | None = None
+
+    @property
+    def y(self) -> Array:
+        return self.rows.y
+
+    def cells(self, term: int, rows: Any = slice(None)) -> tuple[Array, int]:
+        """The cell of each row in a term, and the number of cells."""
+        family = next(slot.family for slot in self.layout.slots if slot.term == term)
+        by = self.rows.by[term]
+        return family.cells(self.rows.x[term][:, rows], None if by is None else by[rows]), family.ncells
+
+    @cached_property
+    def _runs(self) -> list[tuple[int, Any]]:
+        cells, ncells = self.cells(0) if self.layout.slots else (np.zeros(len(self.rows), dtype=int), 1)
+        order = None if (cells[1:] >= cells[:-1]).all() else np.argsort(cells, kind="stable")
+        bounds = np.searchsorted(cells, np.arange(ncells + 1), sorter=order).tolist()
+        step = max(_PIECE_ELEMENTS // self.width, 1024)
+        runs = [
+            (cell, slice(start, min(start + step, bounds[cell + 1])))
+            for cell in range(ncells)
+            for start in range(bounds[cell], bounds[cell + 1], step)
+        ]
+        return runs if order is None else [(cell, order[run]) for cell, run in runs]
+
+    def pieces(self) -> Iterable[Piece]:
+        if self._kept is None and self.width * len(self.rows) <= _KEPT_ELEMENTS:
+            self._kept = list(self._computed_pieces())
+        return self._computed_pieces() if self._kept is None else self._kept
+
+    def _computed_pieces(self) -> Iterator[Piece]:
+        controls = self.layout.controls
+        for cell, rows in self._runs:
+            columns, values = [], []
+            for (term, family), start in zip(self.layout.slots, self.layout.starts):
+                x, by = self.rows.x[term][:, rows], self.rows.by[term]
+                if term == 0:
+                    columns.append(start + family.columns[cell])
+                    values.append(family.in_cell(x, cell, self._derivs[0]))
+                else:
+                    columns.append(start + np.arange(family.size))
+                    values.append(
+                        family.matrix(x, None if by is None else by[rows], self._derivs[term]).toarray().T
+                    )
+            yield Piece(
+                rows,
+                np.concatenate([*columns, controls]),
+                np.concatenate([*values, self.rows.controls[:, rows]]),
+            )
+
+    def gram(self, weights: Array | None) -> Array:
+        """The sum over rows of a weight times the outer product of the regressors."""
+        total = np.zeros((self.layout.size, self.layout.size))
+        for rows, columns, values in self.pieces():
+            # Without the copy numpy calls BLAS's symmetric product, which is slow on so few rows.
+            total[columns[:, None], columns] += (
+                values.copy() if weights is None else values * weights[rows]
+            ) @ values.T
+        return total
+
+    def project(self, values: Array) -> Array:
+        """The sum over rows of the regressors times a value, or times several (one row each)."""
+        total = np.zeros((self.layout.size, *values.shape[:-1]))
+        for piece in self.pieces():
+            total[piece.columns] += piece.values @ values[..., piece.rows].T
+        return total
+
+    def normal_equations(self) -> tuple[Array, Array]:
+        return self.gram(self.rows.weights), self.project(self.rows.weighted(self.y))
+
+    def apply(self, coefficients: Array) -> Array:
+        result = np.empty(len(self.rows))
+        for rows, columns, values in self.pieces():
+            result[rows] = coefficients[columns] @ values
+        return result
+
+    def leverage(self, bread: Array) -> Array:
+        """The diagonal of the hat matrix of the regressors."""
+        result = np.empty(len(self.rows))
+        for rows, columns, values in self.pieces():
+            result[rows] = np.einsum("ij,ij->j", bread[columns[:, None], columns] @ values, values)
+        return self.rows.weighted(result)
+
+    @cached_property
+    def _sparse(self) -> Any:
+        """All the regressors in CSR form, with one row for each row."""
+        values = np.empty((len(self.rows), self.width))
+        columns = np.empty(values.shape, dtype=np.int32)
+        for piece in self.pieces():
+            values[piece.rows], columns[piece.rows] = piece.values.T, piece.columns
+        return rows_to_csr(values, columns, self.layout.size)
+
+    def prepare_to_take(self) -> None:
+        """Say that most rows will be taken, a few at a time."""
+        assert self._sparse is not None
+
+    def take(self, rows: Array) -> Any:
+        """The regressors of some rows, as a sparse or a dense matrix."""
+        if 20 * len(rows) > len(self.rows) or "_sparse" in vars(self):
+            return self._sparse[rows]
+        matrix = sparse.hstack(
+            [sparse.csr_array((len(rows), self.layout.starts[-1])), self.rows.controls[:, rows].T]
+        )
+        for term, (x, by) in enumerate(zip(self.rows.x, self.rows.by)):
+            matrix = matrix + self.layout.term_matrix(term, x[:, rows], None if by is None else by[rows])
+        return sparse.csr_array(matrix)
+
+    def sums_by(self, codes: Array, count: int, values: Array) -> Any:
+        """For each label, the sum of the regressors times a value, as a sparse or a dense matrix."""
+        return indicator(codes, count, values) @ self._sparse
+
+    def within(self, values: Array) -> Array:
+        """Further variables, treated as the regressors were."""
+        return values
+
+
+def indicator(codes: Array, count: int, values: Array | None = None) -> Any:
+    """The sparse matrix that sums rows by label, each times its value."""
+    entries = np.ones(len(codes)) if values is None else values
+    return rows_to_csr(entries[:, None], codes[:, None], count).T.tocsr()
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

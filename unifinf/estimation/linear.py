@@ -1,0 +1,113 @@
+"""Estimators that are linear in the outcome, from sums over rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import linalg
+
+from unifinf._typing import Array
+from unifinf.estimation.absorb import AbsorbedDesign, Effects
+from unifinf.estimation.design import Design, Layout
+from unifinf.estimation.rows import Source
+from unifinf.estimation.scaling import first_dependent
+
+# A column is taken to be explained by the earlier ones once less than this share of it is left.
+_UNIDENTIFIED = 1e-10
+# A row with this much leverage is fitted exactly, so its residual says nothing.
+FULL_LEVERAGE = 1 - 1e-8
+
+
+class Unidentified(ValueError):
+    """The rows do not determine the coefficients."""
+
+
+class Fitted:
+    """One block of rows after a fit."""
+
+    def __init__(self, coefficients: Array, bread: Array, design: Design) -> None:
+        self.design, self.rows = design, design.rows
+        self._coefficients, self._bread = coefficients, bread
+
+    @cached_property
+    def resid(self) -> Array:
+        return self.design.y - self.design.apply(self._coefficients)
+
+    @property
+    def weights(self) -> Array:
+        return np.broadcast_to(1.0, len(self.rows)) if self.rows.weights is None else self.rows.weights
+
+    @property
+    def scores(self) -> Array:
+        """What multiplies each row's regressors in the normal equations."""
+        return self.rows.weighted(self.resid)
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Of the regressors, without that of absorbed effects."""
+        return self.design.leverage(self._bread)
+
+    @property
+    def effects(self) -> Effects | None:
+        return self.design.effects if isinstance(self.design, AbsorbedDesign) else None
+
+    @property
+    def total_leverage(self) -> Array:
+        return self.leverage if self.effects is None else self.leverage + self.effects.leverage
+
+
+def inflation(leverage: Array) -> Array:
+    """1 / (1 - leverage), or zero for a row that is fitted exactly."""
+    return np.divide(1, 1 - leverage, out=np.zeros_like(leverage), where=leverage < FULL_LEVERAGE)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFit:
+    """Coefficients that are `bread` times the weighted sum of the regressors times the outcome."""
+
+    layout: Layout
+    designs: Source[Design]
+    gram: Array
+    bread: Array
+    coefficients: Array  # for the centred outcome and the whitened controls
+    nobs: int
+    rank: int  # absorbed effects included
+    is_weighted: bool
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.rank
+
+    @cached_property
+    def blocks(self) -> Source[Fitted]:
+        return self.designs.map(partial(Fitted, self.coefficients, self.bread))
+
+    @cached_property
+    def ssr(self) -> float:
+        return float(self.blocks.sum(lambda block: block.scores @ block.resid))
+
+    @property
+    def sigma2(self) -> float:
+        return self.ssr / self.df_resid
+
+    def sandwich(self, meat: Array) -> Array:
+        cov = self.bread @ meat @ self.bread.T
+        return (cov + cov.T) / 2
+
+
+def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], str]) -> Array:
+    """The inverse of the Gram matrix of the free columns, with zeros for the others.
+
+    `scale` has the columns' lengths before any effects were absorbed, and `explain` the message for
+    a column that the earlier ones determine.
+    """
+    scale = np.where(scale[free] > 0, scale[free], 1)
+    scales, block = np.outer(scale, scale), np.ix_(free, free)
+    root, dependent = first_dependent(gram[block] / scales, _UNIDENTIFIED)
+    if dependent is not None:
+        raise Unidentified(explain(int(free[dependent])))
+    lower = np.tril(linalg.lapack.dpotri(root, lower=True)[0])
+    inverse = np.zeros_like(gram)
+    inverse[block] = (lower + np.tril(lower, -1).T) / scales
+    return inverse

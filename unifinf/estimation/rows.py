@@ -1,0 +1,112 @@
+"""Blocks of rows, and the one thing that estimation asks of them: sums."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from unifinf._typing import Array
+
+Block = TypeVar("Block")
+Derived = TypeVar("Derived")
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A block of the sample, sorted by its first smooth variable so that bins are slices.
+
+    Matrices have one row per variable.
+    """
+
+    y: Array
+    x: tuple[Array, ...]  # for each smooth term
+    by: tuple[Array | None, ...]
+    controls: Array
+    order: Array  # where each row stood before sorting
+    weights: Array | None = None
+    clusters: tuple[Array, ...] = ()
+    entity: Array | None = None
+    time: Array | None = None  # in periods
+    # A block may carry earlier rows for their lags only. It answers for the periods in this range.
+    own_periods: tuple[float, float] = (-np.inf, np.inf)
+
+    @classmethod
+    def sorted(
+        cls,
+        y: Array,
+        x: tuple[Array, ...],
+        by: tuple[Array | None, ...],
+        controls: Array,
+        clusters: tuple[Array, ...] = (),
+        **others: Array | None,
+    ) -> "Rows":
+        order = np.argsort(x[0][0]) if x else np.arange(len(y))
+        if x and by[0] is not None:
+            order = order[np.argsort(by[0][order], kind="stable")]
+
+        def take(values: Any) -> Any:
+            return None if values is None else np.take(values, order, axis=-1)
+
+        xs, bys, codes = (tuple(map(take, arrays)) for arrays in (x, by, clusters))
+        rest = {name: take(values) for name, values in others.items()}
+        return cls(take(y), xs, bys, take(controls), order, clusters=codes, **rest)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def unsorted(self, values: Array) -> Array:
+        """Values for each row, back in the order of the data."""
+        result = np.empty_like(values)
+        result[self.order] = values
+        return result
+
+
+class Source(ABC, Generic[Block]):
+    """The sample as blocks: one in memory, or many that live elsewhere."""
+
+    @abstractmethod
+    def map(self, function: Callable[[Block], Derived]) -> "Source[Derived]":
+        """The blocks after a function, which runs when they are next summed over."""
+
+    @abstractmethod
+    def sum(self, function: Callable[[Block], Any], *, history: int | None = None) -> Any:
+        """The sum over blocks of a function's values, which `add` combines.
+
+        With `history`, each block also holds the rows of that many periods before its own.
+        """
+
+
+def add(first: Any, second: Any) -> Any:
+    """The sum of numbers, arrays or sparse matrices, or of tuples of them. Lists are joined."""
+    return tuple(map(add, first, second)) if isinstance(first, tuple) else first + second
+
+
+class InMemory(Source[Block]):
+    """One block, which is computed once and kept."""
+
+    def __init__(self, compute: Callable[[], Block]) -> None:
+        self._compute = compute
+
+    @cached_property
+    def block(self) -> Block:
+        block = self._compute()
+        del self._compute  # which lets go of the block that this one came from
+        return block
+
+    def map(self, function: Callable[[Block], Derived]) -> "InMemory[Derived]":
+        return InMemory(lambda: function(self.block))
+
+    def sum(self, function: Callable[[Block], Any], *, history: int | None = None) -> Any:
+        return function(self.block)
+
+
+def only_block(source: Source[Block]) -> Block:
+    """For what has one value per row, and so needs the sample in memory."""
+    assert isinstance(source, InMemory)
+    return source.block

@@ -1,0 +1,87 @@
+"""Centring and whitening. Normal equations square the condition number, so it is made small first."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from unifinf._checks import listing
+from unifinf._typing import Array
+from unifinf.estimation.rows import Rows, Source
+
+_COLLINEAR = 1e-12
+_BLOCK = 2**16
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The fit sees y less its mean, and `whitening @ (controls - means)`."""
+
+    total_weight: float
+    y_mean: float
+    y_squares: float  # the weighted sum of squares around the mean
+    means: Array
+    whitening: Array  # lower triangular, so that the first k controls span what they did
+
+    @classmethod
+    def learn(cls, source: Source[Rows], names: list[str]) -> "Scaling":
+        weight, y_sum, sums = source.sum(_sums)
+        origin = np.append(sums, y_sum) / weight
+        shift, products = source.sum(partial(_centered_sums, origin))
+        products = products - np.outer(shift, shift) / weight
+        means = origin + shift / weight
+        whitening = _whitening(products[:-1, :-1] / weight, means[:-1], names)
+        return cls(weight, means[-1], products[-1, -1], means[:-1], whitening)
+
+    def controls(self, controls: Array) -> Array:
+        result = np.empty_like(controls)
+        for start in range(0, controls.shape[1], _BLOCK):
+            part = slice(start, start + _BLOCK)
+            result[:, part] = self.whitening @ (controls[:, part] - self.means[:, None])
+        return result
+
+    def apply(self, rows: Rows) -> Rows:
+        return replace(rows, y=rows.y - self.y_mean, controls=self.controls(rows.controls))
+
+
+def _sums(rows: Rows) -> tuple[float, float, Array]:
+    weights = rows.weighted(np.ones(len(rows)))
+    return weights.sum(), float(rows.y @ weights), rows.controls @ weights
+
+
+def _centered_sums(origin: Array, rows: Rows) -> tuple[Array, Array]:
+    sums, products = np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
+    for start in range(0, len(rows), _BLOCK):
+        part = slice(start, start + _BLOCK)
+        centered = np.vstack([rows.controls[:, part], rows.y[part]]) - origin[:, None]
+        weighted = centered if rows.weights is None else centered * rows.weights[part]
+        sums += weighted.sum(axis=1)
+        products += weighted @ centered.T
+    return sums, products
+
+
+def first_dependent(gram: Array, tolerance: float) -> tuple[Array, int | None]:
+    """The Cholesky factor of a Gram matrix of unit scale, and the first column that earlier ones explain."""
+    root, failed_at = linalg.lapack.dpotrf(gram, lower=True) if len(gram) else (gram, 0)
+    small = np.flatnonzero(np.diag(root)[: failed_at - 1 if failed_at else None] ** 2 < tolerance)
+    return root, int(small[0]) if len(small) else (failed_at - 1 if failed_at else None)
+
+
+def _whitening(cov: Array, means: Array, names: list[str]) -> Array:
+    sd = np.sqrt(np.maximum(np.diag(cov), 0))
+    for index in np.flatnonzero(sd <= 1e-14 * np.abs(means)):
+        raise ValueError(
+            f"The control {names[index]} is constant in the rows used, so it is collinear with the "
+            "intercept, which the model already has. Remove it."
+        )
+    correlation = cov / np.outer(sd, sd)
+    root, dependent = first_dependent(correlation, _COLLINEAR)
+    if dependent is not None:
+        weights = np.linalg.solve(correlation[:dependent, :dependent], correlation[:dependent, dependent])
+        partners = [name for name, weight in zip(names, weights) if abs(weight) > 1e-5]
+        raise ValueError(
+            f"The controls are collinear: {names[dependent]} is a linear combination of "
+            f"{listing(partners)} and the intercept. Remove one of them."
+        )
+    return np.linalg.inv(root) / sd

@@ -1,0 +1,85 @@
+"""What users say about terms: which one they mean, where the others are held, and new values of them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from unifinf._checks import check_choice, check_integer, listing, suggestion
+from unifinf._typing import Array
+from unifinf.design.recipe import NewRows, Recipe
+from unifinf.estimation.curve import Held, term_axes
+from unifinf.estimation.problem import Problem
+from unifinf.estimation.regression import Solution
+from unifinf.estimation.terms import Term
+from unifinf.inference.grid import given_points
+
+
+def term_number(terms: Sequence[Term], term: Any) -> int:
+    """The position of the smooth term that a label, its variables or a number names."""
+    labels = [each.spec.label for each in terms]
+    if not terms:
+        raise ValueError("This model has no curve: its formula has no s() term.")
+    if term is None:
+        if len(terms) > 1:
+            raise ValueError(
+                f"The formula has several smooth terms. Say which with term=: {listing(labels)}."
+            )
+        return 0
+    if not isinstance(term, str):
+        return check_integer("term", term, 0, len(terms) - 1)
+    for number, each in enumerate(terms):
+        inner = [",".join(names).replace(" ", "") for names in (each.spec.names, each.spec.variables)]
+        squeezed = term.replace(" ", "")
+        if any(squeezed in (text, f"s({text})") or _has_options(squeezed, text) for text in inner):
+            return number
+    raise ValueError(f"There is no term {term!r}.{suggestion(term, labels)} The terms are {listing(labels)}.")
+
+
+def _has_options(term: str, variables: str) -> bool:
+    start = f"s({variables},"
+    return term.startswith(start) and "=" in term[len(start) :].split(",")[0]
+
+
+def held_values(at: Any, problem: Problem, recipe: Recipe, terms: Sequence[Term], number: int) -> Held:
+    """Read the option `at`, for the curve of one term."""
+    means = problem.scaling.means
+    if not isinstance(at, Mapping):
+        if not isinstance(at, str):
+            raise TypeError(f"at must be 'mean', 'median', 'zero' or a dict of values by name, not {at!r}.")
+        check_choice("at", at, ("mean", "median", "zero"))
+        return Held(problem.control_medians() if at == "median" else means * (at == "mean"))
+    controls, points = dict(at), {}
+    for other, term in enumerate(terms):
+        if other != number and all(name in at for name in term.spec.names):
+            if term.by is not None:
+                raise ValueError(
+                    f"at cannot set {term.spec.label}, which has groups. It is held at its average."
+                )
+            point = [[controls.pop(name, at[name]) for name in term.spec.names]]
+            points[other] = given_points(term_axes(term), point, "at")
+    return Held(recipe.hold(controls, means), points)
+
+
+def held_words(at: Any) -> str:
+    return {"mean": "their means", "median": "their medians", "zero": "zero"}.get(str(at), "the given values")
+
+
+def new_regressors(solution: Solution, new: NewRows) -> Any:
+    """The regressors of the complete rows, as the fit has them."""
+    layout, rows = solution.fit.layout, np.flatnonzero(new.complete)
+    controls = solution.problem.scaling.controls(new.controls[:, rows])
+    matrix = sparse.hstack([sparse.csr_array((len(rows), layout.starts[-1])), sparse.csr_array(controls.T)])
+    for number, (term, x, by) in enumerate(zip(solution.terms, new.x, new.by)):
+        by = None if by is None else by[rows]
+        matrix = matrix + layout.term_matrix(number, _inside(term, x[:, rows], by), by)
+    return sparse.csr_array(matrix)
+
+
+def _inside(term: Term, x: Array, by: Array | None) -> Array:
+    for group in range(len(term.marginals)):
+        rows = slice(None) if by is None else by == group
+        for values, axis in zip(x, term_axes(term, group)):
+            values[rows] = axis.require_inside(values[rows], f"A row of the new data{term.in_group(group)}")
+    return x
