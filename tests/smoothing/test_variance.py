@@ -7,7 +7,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 from unifinf.smoothing.autoregression import Autoregression
 from unifinf.smoothing.local import Blocks
-from unifinf.smoothing.variance import block_mean_factor, error_process, subseries_length, subseries_variance
+from unifinf.smoothing.variance import block_mean_covariance, error_process, subseries_length, subseries_variance
 
 
 def simulate(coefficients, shape, seed=0):
@@ -60,7 +60,7 @@ def test_a_strong_wiggly_trend_is_not_mistaken_for_persistence():
 
 @pytest.mark.parametrize("width", [1, 3, 8, 50])
 @pytest.mark.parametrize("partials", [[], [0.7], [-0.6, -0.3], [0.99]])
-def test_the_factor_gives_the_covariance_of_block_means(width, partials):
+def test_the_covariance_of_block_means_equals_the_dense_one(width, partials):
     keep = np.random.default_rng(3).random(200) < 0.7
     keep[60:115] = False
     periods = np.flatnonzero(keep)
@@ -69,8 +69,8 @@ def test_the_factor_gives_the_covariance_of_block_means(width, partials):
     averaging = (periods // width == np.unique(periods // width)[:, None]).astype(float)
     averaging /= averaging.sum(axis=1, keepdims=True)
     expected = averaging @ autocovariances[abs(periods[:, None] - periods)] @ averaging.T
-    factor = block_mean_factor(process, periods, Blocks.of(periods, width))
-    assert_allclose((factor @ factor.T).toarray(), expected, atol=1e-7)
+    found = block_mean_covariance(process, periods, Blocks.of(periods, width))
+    assert_allclose(found.toarray(), expected, atol=1e-7)
 
 
 def test_subseries_length_is_the_whole_cube_root():

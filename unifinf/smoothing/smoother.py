@@ -8,24 +8,26 @@ from scipy import sparse
 from unifinf._typing import Array
 from unifinf.smoothing.local import JACKKNIFE, Blocks, LocalPolynomial
 
-# A band's variance treats the weights as constant over a block of periods. Blocks are single periods
-# in a short series, and in a long one there are at least this many in all and in a bandwidth.
-_FEWEST_BLOCKS = 1000
 _BLOCKS_PER_BANDWIDTH = 25
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """The local linear smoother at a bandwidth in periods. Derivatives are per period."""
+    """The local linear smoother at a bandwidth in periods. Derivatives are per period.
+
+    Fits are exact. Their variance treats the weights as constant over a block of periods, with at least
+    `fewest_blocks` in the sample and 25 in a bandwidth, so that its cost does not grow with the sample.
+    """
 
     periods: Array
     kernel: str
     bandwidth: float
+    fewest_blocks: int = 125
 
     @cached_property
     def blocks(self) -> Blocks:
         span = int(self.periods[-1]) + 1
-        width = min(span // _FEWEST_BLOCKS, int(self.bandwidth / _BLOCKS_PER_BANDWIDTH))
+        width = min(span // self.fewest_blocks, int(self.bandwidth / _BLOCKS_PER_BANDWIDTH))
         return Blocks.of(self.periods, max(width, 1))
 
     def fit(self, values: Array, points: Array, deriv: int = 0, corrected: bool = False) -> Array:

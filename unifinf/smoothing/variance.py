@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import fft, linalg, sparse
+from scipy import fft, sparse
 
 from unifinf._checks import check_size
 from unifinf._typing import Array
@@ -93,15 +93,13 @@ def _restored(process: Autoregression, share: float) -> Autoregression:
     return restored
 
 
-def block_mean_factor(process: Autoregression, periods: Array, blocks: Blocks) -> sparse.csr_matrix:
-    """A banded matrix F such that F F' is the covariance of the errors' means over the blocks."""
-    if not process.variance > 0:
-        return sparse.csr_matrix((len(blocks.counts),) * 2)
+def block_mean_covariance(process: Autoregression, periods: Array, blocks: Blocks) -> sparse.csr_array:
+    """The covariance of the errors' means over the blocks: a banded matrix."""
     bands = _block_sum_covariance(process.autocovariances(int(periods[-1])), periods, blocks)
-    bands[0] *= 1 + 1e-8  # so that the autocovariances left out cannot make it indefinite
-    factor = linalg.cholesky_banded(bands, lower=True)
-    lower = sparse.dia_matrix((factor, -np.arange(len(factor))), shape=(factor.shape[1],) * 2)
-    return (sparse.diags(1 / blocks.counts) @ lower).tocsr()
+    bands[0] /= 2
+    lower = sparse.dia_array((bands, -np.arange(len(bands))), shape=(bands.shape[1],) * 2)
+    per_count = sparse.diags(1 / blocks.counts)
+    return sparse.csr_array(per_count @ (lower + lower.T) @ per_count)
 
 
 def _block_sum_covariance(autocovariances: Array, periods: Array, blocks: Blocks) -> Array:
@@ -109,7 +107,7 @@ def _block_sum_covariance(autocovariances: Array, periods: Array, blocks: Blocks
     width, size = blocks.width, len(blocks.numbers)
     reach = -(-(len(autocovariances) - 1) // width)
     nbands = min(reach + 1, size)
-    check_size("The errors' covariance", size * nbands, "Pass a larger bandwidth.")
+    check_size("The errors' covariance", 4 * size * nbands, "Pass a larger bandwidth.")
     observed = np.zeros((size, 2 * width))
     observed[np.repeat(np.arange(size), blocks.counts), periods % width] = 1
     patterns = fft.rfft(observed, axis=1)

@@ -1,0 +1,63 @@
+"""The sample of a trend model in time order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from unifinf._typing import Array
+from unifinf.design.columns import Scale
+from unifinf.design.sample import Sample
+from unifinf.design.timeline import Calendar, Timeline
+
+FEWEST_ROWS = 10
+
+
+@dataclass(frozen=True)
+class TimeSeries:
+    """The rows of a sample in time order. Periods count from 0, and skip what is missing."""
+
+    rows: Array  # where each stands in the sample
+    timeline: Timeline
+    periods: Array
+    y: Array
+    x: Array  # one row per regressor
+    names: list[str]
+
+    @classmethod
+    def of(cls, sample: Sample) -> "TimeSeries":
+        assert sample.timeline is not None
+        if sample.nobs < FEWEST_ROWS:
+            raise ValueError(f"A trend needs at least {FEWEST_ROWS} rows, and the sample has {sample.nobs}.")
+        rows = np.argsort(sample.timeline.periods, kind="stable")
+        timeline = sample.timeline.take(rows)
+        if (np.diff(timeline.periods) == 0).any():
+            Calendar(timeline, None).require_unique(
+                "A trend is fitted to one series: pick one with subset=, or average each period's rows."
+            )
+        periods = timeline.periods - timeline.periods[0]
+        return cls(rows, timeline, periods, sample.y[rows], sample.controls[:, rows], sample.control_names)
+
+    @property
+    def span(self) -> int:
+        """The number of periods from the first to the last, missing ones included."""
+        return int(self.periods[-1]) + 1
+
+    @cached_property
+    def scale(self) -> Scale:
+        return Scale.of(pd.Series(self.timeline.times[:1]))
+
+    @cached_property
+    def numbers(self) -> Array:
+        """The times as numbers on the axis of a curve."""
+        return self.scale.numbers(pd.Series(self.timeline.times), self.timeline.name)
+
+    def periods_at(self, numbers: Array) -> Array:
+        """Points on the axis as periods: whole at the observed times, and in proportion between them."""
+        return np.interp(numbers, self.numbers, self.periods)
+
+    def in_sample_order(self, values: Array) -> Array:
+        result = np.empty_like(values)
+        result[self.rows] = values
+        return result

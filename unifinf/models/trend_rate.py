@@ -1,0 +1,117 @@
+"""The natural rate: the level of one regressor at which the expected outcome is zero."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse, special
+
+from unifinf._checks import listing, suggestion
+from unifinf._typing import Array, Orders, Seed
+from unifinf.design.coding import Coding
+from unifinf.design.expressions import names_in
+from unifinf.design.terms import SHIFTS
+from unifinf.exceptions import InferenceWarning, warn
+from unifinf.inference.band import Band, make_band
+from unifinf.inference.curve import Curve, DerivedCurve
+from unifinf.inference.evaluation import Request, evaluate
+from unifinf.inference.process import Process
+from unifinf.inference.student import student_quantile
+
+
+def regressor_position(name: str, coding: Coding) -> int:
+    """Where a regressor stands among the slopes. The outcome must be linear in it."""
+    names = coding.names
+    if name not in names and f"Q({name!r})" in names:
+        name = f"Q({name!r})"
+    if name not in names:
+        raise ValueError(
+            f"{name!r} is not a regressor of this fit.{suggestion(name, names)} "
+            f"The regressors are {listing(names) or 'none'}."
+        )
+    own = next(product for product in coding.products if name in product.names)
+    for product in coding.products:
+        if product is not own and any(_moves_with(a, b) for a in own.codes for b in product.codes):
+            raise ValueError(
+                f"{name} has no single natural rate, because {':'.join(product.codes)} moves with it. Fit a "
+                f"model that is linear in {name}."
+            )
+    return names.index(name)
+
+
+def _moves_with(code: str, other: str) -> bool:
+    """Whether two expressions read the same variable in the same period."""
+    (read, called), (other_read, other_called) = names_in(code), names_in(other)
+    shifted = (called | other_called).intersection(SHIFTS)
+    return code == other or (bool((read & other_read) - {"np"}) and not shifted)
+
+
+class NaturalRate(DerivedCurve):
+    """Where the expected outcome crosses zero, with its error by the delta method.
+
+    `source` has the regressor at `level`, and `entry` is the slope's place in its Gaussian vector.
+    """
+
+    def __init__(self, source: Curve, name: str, level: float, slope: float, entry: int) -> None:
+        super().__init__(source)
+        self.label = self.outcome = f"natural rate of {name}"
+        self.name, self.level, self.slope, self.entry = name, level, slope, entry
+
+    def evaluate(self, points: Array, deriv: Orders, group: int = 0) -> Process:
+        outcome = self.source.evaluate(points, deriv, group)
+        distance = -outcome.center / self.slope
+        places = np.arange(len(outcome)), np.full(len(outcome), self.entry)
+        of_slope = sparse.csr_array((distance, places), shape=outcome.matrix.shape)
+        loadings = (outcome.matrix + of_slope) / -self.slope
+        estimate = self.level - outcome.estimate / self.slope
+        sampling = outcome.sampling
+        if sampling.unit is not None:
+            sampling = replace(sampling, unit=sampling.unit / abs(self.slope))
+        return Process(estimate, self.level + distance, loadings, sampling)
+
+
+def rate_band(rate: NaturalRate, request: Request, alpha: float, nsims: int, rng: Seed) -> Band:
+    """The rate's band: Fieller's, unless the slope is taken as known."""
+    if rate.slope == 0:
+        raise ValueError(f"The slope of {rate.name} is zero, so no level of it brings the outcome to zero.")
+    evaluation = evaluate(rate, request)
+    band = make_band(evaluation, alpha, nsims, rng)
+    process, (part,) = evaluation.process, evaluation.parts
+    if process.sampling.unit is not None:
+        return band
+    with_slope = process.sampling.cov[:, [rate.entry]].toarray().ravel()
+    relative_variance = with_slope[rate.entry] / rate.slope**2
+    relative_cov = process.matrix @ with_slope / rate.slope
+    frame = band.to_frame()
+    for prefix, gaussian in (("", band.critical_value), ("pointwise_", -special.ndtri(alpha / 2))):
+        quantile = student_quantile(gaussian, process.df)
+        limits = process.center + fieller(process.se, relative_variance, relative_cov, quantile)
+        frame[f"{prefix}lower"], frame[f"{prefix}upper"] = limits[:, part.given_order]
+    if np.isinf(frame["upper"]).any():
+        needed = student_quantile(band.critical_value, process.df).max()
+        warn(
+            f"The slope of {rate.name} is too weak to bound the natural rate: it is {rate.slope:.3g}, which "
+            f"lies {relative_variance**-0.5:.1f} standard errors from zero, and this band needs "
+            f"{needed:.1f}. The band is unbounded{_where(np.isinf(frame['upper']))}. A fit with "
+            "small_sample=False takes the slope as known, and so hides this.",
+            InferenceWarning,
+        )
+    return replace(band, _frame=frame)
+
+
+def _where(unbounded: Array) -> str:
+    return "" if unbounded.all() else f" at {unbounded.sum():,} of its {len(unbounded):,} points"
+
+
+def fieller(se: Array, relative_variance: float, relative_cov: Array, quantile: Array) -> Array:
+    """The least and the greatest distance from the estimated rate that a t test accepts.
+
+    At a distance d the fitted outcome over the slope is d, with the variance
+    se^2 - 2 d relative_cov + d^2 relative_variance. Where the slope itself is not significant, the
+    accepted set reaches to infinity on both sides.
+    """
+    curvature = 1 - quantile**2 * relative_variance
+    bounded = curvature > 0
+    curvature = np.where(bounded, curvature, 1)
+    middle = -(quantile**2) * relative_cov / curvature
+    reach = np.where(bounded, np.sqrt(middle**2 + (quantile * se) ** 2 / curvature), np.inf)
+    return np.array([middle - reach, middle + reach])

@@ -1,0 +1,382 @@
+"""A fitted trend: its slopes, its curve and the natural rate."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from unifinf._checks import check_choice, check_share
+from unifinf._typing import Array, Seed
+from unifinf.design.frames import column, has_column
+from unifinf.design.timeline import Timeline
+from unifinf.exceptions import DataWarning, InferenceWarning, warn
+from unifinf.inference.band import Band
+from unifinf.inference.evaluation import Request
+from unifinf.inference.matrices import positive_part, repaired
+from unifinf.inference.process import Sampling
+from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED
+from unifinf.models.base import sample_facts
+from unifinf.models.curves import CurveResults
+from unifinf.models.trend_curve import Smoothing, TrendCurve, calibrated_sampling, published_sampling
+from unifinf.models.trend_rate import NaturalRate, rate_band, regressor_position
+from unifinf.report.summary import Column, Summary, number
+from unifinf.smoothing.autoregression import Autoregression
+from unifinf.smoothing.local import LocalPolynomial
+from unifinf.smoothing.smoother import Smoother
+from unifinf.smoothing.variance import block_mean_covariance, subseries_length, subseries_variance
+
+if TYPE_CHECKING:
+    from unifinf.models.trend import LocalTrend
+
+# With fewer degrees of freedom the errors' persistence is within about one standard error of a unit root.
+_FEWEST_DF = 3
+# The published band is simulated observation by observation in series of up to twice this length.
+_PUBLISHED_BLOCKS = 500
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user and the data chose. Saved files hold these fields by name."""
+
+    bandwidth: float
+    bias_correction: str | None
+    small_sample: bool
+    lag_weights: Array
+    lag_kernel: str
+    use_correction: bool
+
+
+class TrendResults(CurveResults):
+    """The results of :meth:`LocalTrend.fit`.
+
+    The coefficients are the slopes, with HAC standard errors. The curve of ``band``, ``plot`` and the
+    tests is the trend plus the regressors' part, with the regressors held as ``at`` says.
+
+    Attributes
+    ----------
+    bandwidth : float
+        As a share of the time from the first row to the last.
+    bias_correction : {"jackknife", None}
+    small_sample : bool
+    cov_type : str
+        Always ``"HAC"``.
+    maxlags : int
+        Its lags, given or chosen.
+    nobs : int
+    """
+
+    _kind = "trend"
+    cov_type = "HAC"
+    model: "LocalTrend"
+
+    def __init__(self, model: "LocalTrend", choices: Choices) -> None:
+        self.model, self._choices = model, choices
+        self.bandwidth = choices.bandwidth
+        self.bias_correction = choices.bias_correction
+        self.small_sample = choices.small_sample
+        self.maxlags = len(choices.lag_weights) - 1
+        self._sample, self._series = model._sample, model._series
+        self.nobs = self._sample.nobs
+        smoother = Smoother(self._series.periods, model.kernel, self.bandwidth * self._series.span)
+        self._smoother = smoother if self.small_sample else replace(smoother, fewest_blocks=_PUBLISHED_BLOCKS)
+        self._smoothing = Smoothing(self._series, self._smoother, self.bias_correction is not None)
+
+    @cached_property
+    def _fit(self) -> tuple[Array, float]:
+        """The trend in time order, and its effective number of parameters."""
+        local = LocalPolynomial(self._series.periods, self.model.kernel, self._smoother.bandwidth)
+        fit, leverage = local.fit_with_leverage(self.model._net_outcome)
+        return fit, float(leverage.sum())
+
+    @property
+    def trend(self) -> pd.Series:
+        """The trend with the regressors at zero and no bias correction, indexed by time and in its order."""
+        times = self._series.timeline.times.rename(self._series.timeline.name)
+        return pd.Series(self._fit[0].copy(), index=times, name="trend")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less the fitted values, under the labels of the data's rows."""
+        resid = self._series.in_sample_order(self.model._net_outcome - self._fit[0])
+        return pd.Series(resid, index=self._sample.index)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The trend plus the regressors' part, under the labels of the data's rows."""
+        return self._sample.y - self.resid
+
+    @property
+    def df_resid(self) -> float:  # type: ignore[override]
+        """The rows less the slopes and the trend's effective number of parameters."""
+        return self.nobs - len(self._series.names) - self._fit[1]
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the outcome's variance that the trend and the regressors account for."""
+        total = float(np.var(self._sample.y))
+        return 1 - float(np.mean(self.resid**2)) / total if total else math.nan
+
+    @cached_property
+    def long_run_std(self) -> float:
+        """The root of the errors' long-run variance: autoregressive, or Kim's with ``small_sample=False``."""
+        if self.small_sample:
+            return math.sqrt(self.model._errors.long_run_variance)
+        length = subseries_length(self.nobs)
+        variance = subseries_variance(self.model._net_outcome, self._series.periods, length)
+        if math.isnan(variance):
+            raise ValueError(
+                f"No two adjacent subseries of {length} periods have data, so the subseries variance does "
+                "not exist. Pass a longer freq, or fit with small_sample=True."
+            )
+        return math.sqrt(variance)
+
+    def natural_rate(
+        self,
+        name: str,
+        *,
+        at: Any = "mean",
+        alpha: float = 0.05,
+        grid: Any = None,
+        trim: float = 0,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> Band:
+        """The level of a regressor at which the expected outcome is zero, with its uniform band.
+
+        The band is of Fieller's type: it carries the slope's sampling error, is not symmetric, and is
+        unbounded (with a warning) if the slope is not significant at the band's own level. Its ``se``
+        is the delta method's. A fit with ``small_sample=False`` takes the slope as known.
+
+        Parameters
+        ----------
+        name : str
+            The regressor, as in ``params``.
+        at : {"mean", "median", "zero"} or dict
+            Where the other regressors are held.
+        alpha, grid, trim, nsims, rng
+            As in :meth:`band`.
+
+        Returns
+        -------
+        Band
+        """
+        position = regressor_position(name, self._sample.recipe.coding)
+        curve, slopes = self._curve(None, at), self.model._slopes.coefficients
+        level = curve.held[self._series.names[position]]
+        if isinstance(at, Mapping) and level != self._series.x[position].mean():
+            raise ValueError(f"at sets {name}, whose level is what is sought. Set only the other regressors.")
+        entry = len(self._smoother.blocks.counts) + position
+        rate = NaturalRate(curve, name, level, float(slopes[position]), entry)
+        return rate_band(rate, Request(grid=grid, trim=trim), alpha, nsims, rng)
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """The trend plus the regressors' part, at times within the sample.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The regressors, and the time as a column or as the index. By default, the fit's own rows.
+
+        Returns
+        -------
+        pandas.Series
+            NaN where a value is missing and, with a warning, before or after the sample.
+        """
+        if exog is None:
+            return self.fittedvalues
+        index, *rows = self._new_rows(exog)
+        return pd.Series(self._predicted(*rows), index=index)
+
+    def get_prediction(self, exog: Any = None) -> Any:
+        """Predictions with their pointwise standard errors, as in statsmodels.
+
+        These have no bias correction and use normal quantiles: for inference on the trend, use
+        :meth:`band`.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        statsmodels.regression.linear_model.PredictionResults
+        """
+        from statsmodels.regression.linear_model import PredictionResults
+
+        index, usable, times, x = self._new_rows(exog)
+        variance = np.full(len(index), np.nan)
+        plain = replace(self._curve(None, "zero"), smoothing=replace(self._smoothing, corrected=False))
+        variance[usable] = plain.variance_at(times, x)
+        scale = float(np.sum(self.resid**2)) / self.df_resid
+        mean = self._predicted(usable, times, x)
+        return PredictionResults(mean, variance, scale, self.df_resid, "norm", index)
+
+    def _predicted(self, usable: Array, times: Array, x: Array) -> Array:
+        values = np.full(len(usable), np.nan)
+        values[usable] = self._smoothing.fit(self.model._net_outcome, times) + self.params.to_numpy() @ x
+        return values
+
+    def _new_rows(self, new: Any) -> tuple[pd.Index, Array, Array, Array]:
+        """The labels of new data, which rows are complete, and those rows' times and regressors."""
+        if new is None:
+            times = self._series.in_sample_order(self._series.numbers)
+            return self._sample.index, np.ones(self.nobs, dtype=bool), times, self._sample.controls
+        rows = self._sample.recipe.new_rows(new, ())
+        name, scale = self._series.timeline.name, self._series.scale
+        values = self._new_times(rows.frame)
+        if values.notna().any():
+            values = pd.Series(Timeline.of(values, name, "observed").times)
+        times = scale.numbers(values, name)
+        usable = rows.complete & ~np.isnan(times)
+        axis = self._smoothing.axis
+        outside = usable & ((times < axis.low) | (times > axis.high))
+        usable &= ~outside
+        if not usable.any():
+            axis.require_inside(times[outside], "The new data")
+        elif outside.any():
+            warn(
+                f"{outside.sum():,} of the new rows lie outside the sample, {axis.show(axis.low)} to "
+                f"{axis.show(axis.high)}. The trend is not extrapolated, so their predictions are NaN.",
+                DataWarning,
+            )
+        return rows.frame.index, usable, times[usable], rows.controls[:, usable]
+
+    def _new_times(self, frame: pd.DataFrame) -> pd.Series:
+        timeline, sample = self._series.timeline, self._sample
+        if has_column(frame, timeline.name):
+            return column(frame, timeline.name)
+        dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+        numbered = timeline.step.unit == "row" and sample.index.equals(pd.Index(sample.positions))
+        if dated or numbered:
+            return frame.index.to_series()
+        if timeline.step.unit == "row" and sample.index.is_unique and frame.index.isin(sample.index).all():
+            return pd.Series(sample.positions[sample.index.get_indexer(frame.index)])
+        raise ValueError(f"The new data need the time of each row. Give them a column {timeline.name!r}.")
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """The sample, the choices behind the trend and its band, and the slopes.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level of the slopes' intervals.
+        """
+        series, model, alpha = self._series, self.model, check_share("alpha", alpha)
+        facts = sample_facts(self._sample)
+        facts += [("Missing Periods", f"{series.span - self.nobs:,}")] if series.span > self.nobs else []
+        facts += [
+            ("R-squared", f"{self.rsquared:.3f}"),
+            ("Kernel", model.kernel),
+            ("Bandwidth", self._bandwidth_words()),
+            ("Periods Each Side", f"{self._smoother.bandwidth:,.1f}"),
+            ("Bias Correction", self.bias_correction or "none"),
+            ("Long-Run Std.", number(self.long_run_std)),
+            ("Errors", self._errors_words()),
+            ("Band", "studentised" if self.small_sample else "constant width"),
+        ]
+        if not series.names:
+            return Summary("Local Linear Trend", facts)
+        notes = [
+            f"The slopes are least squares on {len(model._slopes.periods):,} first differences. Bands and "
+            f"tests {'include their sampling error' if self.small_sample else 'take them as known'}."
+        ]
+        facts += [("Covariance Type", "HAC"), ("Lags", f"{self.maxlags} ({self._choices.lag_kernel})")]
+        return Summary("Local Linear Trend", facts, [self._coefficient_table(series.names, alpha)], notes)
+
+    def _bandwidth_words(self) -> str:
+        rule = self.model.bandwidth
+        return f"{self.bandwidth:.3g}" + (f" ({rule})" if isinstance(rule, str) else "")
+
+    def _errors_words(self) -> str:
+        if self.small_sample:
+            return f"AR({self.model._errors.order}), {self.model._errors.df:,.0f} df"
+        return f"subseries of {subseries_length(self.nobs)}"
+
+    def _column(self) -> Column:
+        facts = {"Bandwidth": self._bandwidth_words(), "Kernel": self.model.kernel}
+        return Column(
+            self._sample.outcome,
+            self._coefficient_frame(),
+            facts | {"Long-run std.": self.long_run_std, "N": self.nobs, "R-squared": self.rsquared},
+        )
+
+    def _coefficients(self) -> pd.Series:
+        return pd.Series(self.model._slopes.coefficients, index=pd.Index(self._series.names, dtype=object))
+
+    def _coefficient_cov(self) -> Array:
+        return self.model._slopes.hac(self._choices.lag_weights, self._choices.use_correction)
+
+    @property
+    def _df_inference(self) -> float:
+        return self.model._slopes.df_resid
+
+    @cached_property
+    def _sampling(self) -> Sampling:
+        if not self.small_sample:
+            return published_sampling(self._smoother, self.long_run_std**2, len(self._series.names))
+        errors = self.model._errors
+        cov = block_mean_covariance(errors, self._series.periods, self._smoother.blocks)
+        if not self._series.names:
+            return Sampling(cov, errors.df)
+        # HAC is robust to changing variance, but is too small for a regressor that seldom changes.
+        hac, slopes = repaired(self._cov), self.model._slopes
+        larger = hac + positive_part(slopes.implied_cov(errors) - hac)
+        return calibrated_sampling(cov, errors.df, larger, slopes.df_resid / max((self.maxlags + 1) / 1.5, 1))
+
+    def _curve(self, term: Any, at: Any) -> TrendCurve:
+        series = self._series
+        if term not in (None, 0, "trend", series.timeline.name):
+            raise ValueError(f"This fit has one curve, the trend, and no term {term!r}. Leave term out.")
+        self._warn_if_persistent()
+        held = self._held(at)
+        return TrendCurve(
+            self._smoothing,
+            self.model._net_outcome + held @ self.model._slopes.coefficients,
+            self._smoothing.block_means(series.x) - held,
+            self._sampling,
+            f"trend in {self._sample.outcome}",
+            dict(zip(series.names, held.tolist())),
+        )
+
+    def _held(self, at: Any) -> Array:
+        x = self._series.x
+        means = np.array([row.mean() for row in x])
+        if isinstance(at, Mapping):
+            return self._sample.recipe.hold(at, means)
+        if check_choice("at", at, ("mean", "median", "zero")) == "median":
+            return np.median(x, axis=1)
+        return means if at == "mean" else np.zeros(len(x))
+
+    def _warn_if_persistent(self) -> None:
+        if self.small_sample and self.model._errors.df < _FEWEST_DF:
+            warn(
+                f"The errors are too persistent to be told from a trend in {self.nobs:,} observations: their "
+                f"long-run variance has {self.model._errors.df:.1f} degrees of freedom. The band is "
+                "very wide, and is not valid if they have a unit root. Consider the trend in "
+                f"diff({self._sample.outcome}).",
+                InferenceWarning,
+            )
+
+    def _state(self) -> dict[str, Any]:
+        errors = self.model._errors if self.small_sample else None
+        return {
+            "sample": self._sample.storable(),
+            "rule": self.model.bandwidth,
+            "kernel": self.model.kernel,
+            "choices": asdict(self._choices),
+            "errors": errors and (errors.variance, errors.partials, errors.counts),
+        }
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> "TrendResults":
+        from unifinf.models.trend import LocalTrend
+
+        model = LocalTrend._from_sample(state["sample"], state["rule"], state["kernel"])
+        if state["errors"] is not None:
+            model._errors = Autoregression(*state["errors"])
+        return cls(model, Choices(**state["choices"]))
