@@ -180,7 +180,7 @@ def _calendar_unit(dates: pd.DatetimeIndex) -> str:
     if (near_month_edge or same_day) and (np.diff(_ordinals(dates, "month")) > 0).all():
         return "month"
     spans_weekends = days[-1] - days[0] >= 7
-    if _common_step(days) == 1 and spans_weekends and (dates.dayofweek < 5).all():
+    if _common_step(days) == 1 and spans_weekends and (dates.day_of_week < 5).all():
         return "business day"
     return "day"
 
