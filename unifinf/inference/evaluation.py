@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from unifinf._checks import check_integer, listing, suggestion
 from unifinf._typing import Array, Orders
@@ -226,4 +227,8 @@ def _referenced(curve: Curve, points: Array, deriv: Orders, group: int, referenc
         raise ValueError(f"reference must be a value of {axes[0].name} or 'mean', not {reference!r}.")
     point = given_points(axes, [reference], "reference")
     # Taking a constant from a curve leaves its derivatives as they are.
-    return process if any(deriv) else process.minus(curve.evaluate(point, deriv, group))
+    if any(deriv):
+        return process
+    # At the reference itself the difference is exactly zero. Rounding must not pass for a random error.
+    elsewhere = sparse.diags((points != point).any(axis=0).astype(float), format="csr")
+    return process.minus(curve.evaluate(point, deriv, group)).combined(elsewhere)
