@@ -6,6 +6,7 @@ from unifinf.inference.band import Band
 from unifinf.inference.hypotheses import CurveTest
 from unifinf.models.binscatter import Binscatter, binscatter
 from unifinf.models.causality import PolicyCausality, causality
+from unifinf.models.panel import DynamicPanel, panel
 from unifinf.models.selection import select_nbins
 from unifinf.models.series import SeriesOLS, series
 from unifinf.models.trend import LocalTrend, trend
@@ -17,6 +18,7 @@ __all__ = [
     "Binscatter",
     "CurveTest",
     "DataWarning",
+    "DynamicPanel",
     "InferenceWarning",
     "LocalTrend",
     "PolicyCausality",
@@ -26,6 +28,7 @@ __all__ = [
     "binscatter",
     "causality",
     "load",
+    "panel",
     "select_nbins",
     "series",
     "table",

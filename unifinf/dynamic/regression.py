@@ -1,0 +1,149 @@
+"""A dynamic panel's bins, its fit by one of the estimators, and the law of that fit."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from unifinf._typing import Array
+from unifinf.covariance.calibrated import calibrated
+from unifinf.covariance.published import Covariance, outer_sum
+from unifinf.dynamic.analytic import Ahead, analytic
+from unifinf.dynamic.instrumental import FirstStage, Instruments, instrumental
+from unifinf.dynamic.jackknife import jackknife
+from unifinf.dynamic.problem import PanelProblem, PanelSolution
+from unifinf.dynamic.weighted import Level
+from unifinf.estimation.linear import LinearFit, Unidentified
+from unifinf.estimation.regression import CorrectionUnidentified, Method, Regression
+from unifinf.estimation.selection import Counts, Selector, largest_feasible
+from unifinf.estimation.terms import Term
+from unifinf.inference.matrices import positive_part, repaired
+from unifinf.inference.process import Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The fit that is reported, and what its covariance is computed from."""
+
+    terms: Sequence[Term]
+    level: Level
+    reported: LinearFit
+    noise: LinearFit
+    influences: Sequence[Array] = ()  # of the clusters, where they are not those of `noise`
+    first_stage: FirstStage | None = None
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`name` is a bias correction of the within estimator, None for none, or "iv"."""
+
+    name: str | None
+    instruments: Instruments
+    ahead: Ahead | None = None
+
+    def __call__(self, problem: PanelProblem, covariance: Covariance, terms: Sequence[Term]) -> Estimate:
+        within = problem.least_squares(terms)
+        level = Level(problem, within)
+        if self.name is None:
+            return Estimate(terms, level, within, within)
+        if self.name == "analytic":
+            assert self.ahead is not None
+            return Estimate(terms, level, analytic(level, self.instruments.dynamic, self.ahead), within)
+        if self.name == "iv":
+            fit, first_stage = instrumental(level, terms, self.instruments)
+            return Estimate(terms, level, fit, fit, first_stage=first_stage)
+        groupings = covariance.groupings if covariance.kind == "cluster" else []
+        try:
+            fit, influences = jackknife(level, terms, groupings, pooled=self.name == "pooled")
+        except Unidentified as error:
+            raise CorrectionUnidentified(
+                f"The jackknife cannot fit the halves of the panel. In those: {error} Or fit with "
+                "bias_correction='analytic', or method='iv'."
+            ) from None
+        return Estimate(terms, level, fit, fit, influences)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PanelRegression(Regression):
+    """Both `estimate` and `center` are the reported fit, which is bias-corrected."""
+
+    details: Estimate
+
+    @classmethod
+    def of(
+        cls,
+        problem: PanelProblem,
+        covariance: Covariance,
+        estimator: Estimator,
+        small_sample: bool,
+        counts: Counts,
+    ) -> "PanelRegression":
+        """Fit with so many bins, or with fewer of the automatic ones if the rows need that."""
+        attempt: Callable[[list[Term]], Estimate] = lambda terms: estimator(problem, covariance, terms)  # noqa: E731
+        fitted, details = largest_feasible(problem.terms, counts, attempt)
+        solution = PanelSolution(problem, details.terms, details.reported)
+        method, wanted = Method(estimator.name, small_sample), None if fitted == counts else counts
+        settled = covariance.settled(details.level.within)
+        return cls(problem, settled, method, fitted, solution, solution, wanted, details=details)
+
+    @cached_property
+    def uncorrected(self) -> Any:
+        if self.method.correction in (None, "iv"):
+            return self.center
+        return PanelSolution(self.problem, self.terms, self.details.level.within)
+
+    @cached_property
+    def cov(self) -> Array:
+        covariance, details = self.covariance, self.details
+        return self._clustered(covariance) if details.influences else covariance.published(details.noise)
+
+    def _clustered(self, covariance: Covariance) -> Array:
+        parts = [
+            grouping.sign * covariance.factor(self.details.noise, len(sums)) * outer_sum(sums)
+            for grouping, sums in zip(covariance.groupings, self.details.influences)
+        ]
+        return np.sum(parts, axis=0)
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        covariance, details = self.covariance, self.details
+        if not self.method.small_sample:
+            may_be_indefinite = covariance.options.has_lags or len(covariance.clusters) == 2
+            return Sampling(repaired(self.cov) if may_be_indefinite else self.cov)
+        sampling = calibrated(covariance, details.noise)
+        cov = sampling.cov + self._level_surplus()
+        if details.influences:
+            # The halves' own influences, plus what leaving out a cluster adds to a sandwich.
+            plain = replace(covariance, options=replace(covariance.options, correction=None))
+            cov = positive_part(cov + self._clustered(plain) - plain.published(details.noise))
+        return Sampling(cov, sampling.df)
+
+    def _level_surplus(self) -> Array | float:
+        """Clusters hide the noise in a level. The calibration restores one, and groups have one each."""
+        level = self.details.level
+        if self.covariance.kind != "cluster" or len(level.sizes) == 1:
+            return 0.0
+        common = level.constants.sum(axis=0)
+        return self.details.noise.sigma2 * (level.cov() - np.outer(common, common) / level.sizes.sum())
+
+
+def choose_bins(problem: PanelProblem, covariance: Covariance) -> Counts:
+    """The selector's choice for the within fit, but no fewer cells than Remark 3.4's (NT)^(1/5).
+
+    The correction is for the effects, not for smoothing, so a band needs more bins than a fit alone.
+    """
+    if not any(term.spec.is_automatic for term in problem.terms):
+        return [None] * len(problem.terms)
+    chosen = Selector(problem, problem.terms, covariance).counts()
+    return [
+        counts and [_at_least_the_rule(term, group, count) for group, count in enumerate(counts)]
+        for term, counts in zip(problem.terms, chosen)
+    ]
+
+
+def _at_least_the_rule(term: Term, group: int, count: int) -> int:
+    rule = max(math.floor(term.marginals[group][0].size ** (1 / (5 * term.ndim)) + 1e-9), 1)
+    return max(count, 1 << (rule - 1).bit_length() if term.spec.basis == "wavelet" else rule)
