@@ -47,7 +47,7 @@ PRINTED = {
     (200, 0, 0.5): (0.104, 0.066, 0.024, 0.050, 0.066, 0.078),
     (200, 0, 0.9): (0.226, 0.044, 0.012, 0.034, 0.050, 0.062),
 }
-# Each column, and the printed one that it stands beside. The paper's d1 and d2 do not say their orderings.
+# Each column, and the printed one that it stands beside.
 COLUMNS = {
     "default": 0,
     "md": 1,

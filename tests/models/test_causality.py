@@ -210,12 +210,12 @@ def test_summary_has_a_row_per_lead_in_every_format(data):
     assert f"Joint p-value,{res.joint_pvalue:.4f}" in summary.as_csv()
 
 
-def test_results_make_a_column_of_a_table(data):
-    res = fit(data)
-    column = res._column()
-    assert column.facts["y(t+1) p-value"] == res.to_frame().loc[1, "pvalue"]
-    assert column.facts["Joint p-value"] == res.joint_pvalue
-    assert column.coefficients["coef"].tolist() == res.params.tolist()
+def test_several_scores_stand_side_by_side_in_a_table(data):
+    fits = [fit(data), fit(data, "d ~ lag(x)")]
+    text = " ".join(uif.table(fits, tablefmt="text").split())
+    assert "y(t+1) p-value " + " ".join(f"{res.to_frame().loc[1, 'pvalue']:.3f}" for res in fits) in text
+    assert "Joint p-value " + " ".join(f"{res.joint_pvalue:.3f}" for res in fits) in text
+    assert f"lag(w) {fits[0].params['lag(w)']:.3f}" in text
 
 
 def test_plot_shows_the_pvalues_the_score_and_the_events(data):
