@@ -157,11 +157,9 @@ class Evaluator:
         quotable = [c for c in self.frame.columns if isinstance(c, str) and c.startswith(name) and c != name]
         quotable = [c for c in quotable if not c.isidentifier()]
         hint = f" Write the column {quotable[0]!r} as Q({quotable[0]!r})." if quotable else ""
-        return ValueError(
-            f"The formula names {name!r}{'' if name == code else f' in {code}'}, which is not a "
-            "column of the "
-            f"data.{hint or suggestion(name, self.frame.columns) or ' Check the spelling against data.columns.'}"
-        )
+        hint = hint or suggestion(name, self.frame.columns) or " Check the spelling against data.columns."
+        where = "" if name == code else f" in {code}"
+        return ValueError(f"The formula names {name!r}{where}, which is not a column of the data.{hint}")
 
     def _refuse_text(self, code: str) -> None:
         for name in sorted(names_in(code)[0]):

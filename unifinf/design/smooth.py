@@ -13,7 +13,7 @@ from unifinf.design.columns import Labels, Scale
 
 BASES = ("bspline", "piecewise", "legendre", "wavelet")
 TRANSFORMS = ("rank", "affine", "normal", "lognormal", "none")
-SELECTORS = ("dpi", "rot")
+SELECTORS = ("dpi", "rot", "binsreg")
 MAX_BINS = 5_000
 MAX_DEGREE = 20
 _OPTIONS_OF = {

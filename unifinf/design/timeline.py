@@ -62,14 +62,14 @@ class Timeline:
     @classmethod
     def of(cls, values: pd.Series, name: str, freq: Any = None) -> "Timeline":
         """Count the steps of a time variable. `freq` is the user's option, a Step, or None to infer it."""
-        times = _as_times(values, name)
+        times = as_times(values, name)
         codes, distinct = pd.factorize(times, sort=True)
         if len(distinct) == 0:
             raise ValueError(f"The time variable {name} has no values.")
-        step = _inferred_step(distinct, name) if freq is None else _given_step(freq, distinct, name)
+        step = step_of(distinct, name, freq)
         counts = _count_steps(distinct, step, name)
-        if freq is None:
-            _warn_if_sparse(counts, step, name)
+        if freq is None and (np.diff(counts) > 1).sum() >= 2:
+            warn_if_sparse(len(counts), counts[-1], step, name)
         return cls(name, times, np.append(counts, -1)[codes], step)
 
     @classmethod
@@ -125,7 +125,12 @@ class Calendar:
         return rows
 
 
-def _as_times(values: pd.Series, name: str) -> pd.Index:
+def step_of(distinct: pd.Index, name: str, freq: Any) -> Step:
+    """The step of sorted distinct times: the one that `freq` gives, or the one that they fit."""
+    return _inferred_step(distinct, name) if freq is None else _given_step(freq, distinct, name)
+
+
+def as_times(values: pd.Series, name: str) -> pd.Index:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object).infer_objects()
     values = plain(values)
@@ -269,13 +274,12 @@ def _count_steps(distinct: pd.Index, step: Step, name: str) -> Array:
     return counts - counts[0]
 
 
-def _warn_if_sparse(counts: Array, step: Step, name: str) -> None:
+def warn_if_sparse(count: int, last: int, step: Step, name: str) -> None:
     """Codes such as 200112, 200201 and irregular stamps give a step that the user did not mean."""
-    gaps = np.diff(counts)
-    if (gaps > 1).sum() >= 2 and 4 * len(counts) < counts[-1]:
+    if 4 * count < last:
         warn(
             f"The step of {name} was inferred as {step}, which leaves "
-            f"{1 - len(counts) / (counts[-1] + 1):.0%} "
+            f"{1 - count / (last + 1):.0%} "
             "of the periods empty, and lags do not reach across empty periods. If successive values are "
             "one step apart, pass freq='observed'.",
             DataWarning,

@@ -147,8 +147,9 @@ class NormalEquations:
         layout, problem = self.layout, self.problem
         absorbed = f"the absorbed effects ({listing(problem.effect_names)})"
         if column >= layout.starts[-1]:
-            name = problem.control_names[column - layout.starts[-1]]
-            if self.gram[column, column] < 1e-9 * self.raw_gram[column, column]:
+            number, block = column - layout.starts[-1], np.ix_(layout.controls, layout.controls)
+            name, as_given = problem.control_names[number], np.linalg.inv(problem.scaling.whitening)[number]
+            if as_given @ self.gram[block] @ as_given < 1e-9 * (as_given @ self.raw_gram[block] @ as_given):
                 return f"The control {name} is absorbed: it does not vary within {absorbed}. Remove it."
             others = [term.spec.label for term in terms] + [absorbed] * bool(problem.effect_names)
             return (

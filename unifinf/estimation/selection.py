@@ -162,12 +162,9 @@ class Selector:
             gram = plain.gram
         else:
             gram = self.problem.source.sum(partial(_gram, plain.layout, self.derivs))
+        pilot = _Pilot(self.problem, terms, plain, gram, bias, cov)
         return {
-            k: [
-                self._plug_in(terms[k], k, group, plain, gram, bias, cov)
-                for group in range(len(terms[k].marginals))
-            ]
-            for k in self._automatic
+            k: [self._plug_in(pilot, k, g) for g in range(len(terms[k].marginals))] for k in self._automatic
         }
 
     def _pilot(self, terms: list[Term]) -> tuple[list[Term], LinearFit, LinearFit]:
@@ -175,34 +172,50 @@ class Selector:
         stacked = Stacked(self.problem, terms, plugin=True)
         return terms, stacked.uncorrected(), stacked.corrected()
 
-    def _plug_in(
-        self, term: Term, number: int, group: int, fit: LinearFit, gram: Array, bias: Array, cov: Array
-    ) -> Choice:
-        columns, order = fit.layout.of_term(number, group), sum(self.derivs[number])
-        own, constant = fit.layout.columns(number, group), term.bases[group].constant
-        weight = constant @ fit.gram[np.ix_(own, own)] @ constant
-        if self.problem.effects is not None:
-            weight = self.problem.scaling.total_weight * term.marginals[group][0].size / self.problem.nobs
-        moments = gram[np.ix_(columns, columns)] / weight
-        if len(self.terms) > 1 and order == 0:  # the level of one additive term is arbitrary
-            means = gram[np.ix_(columns, own)] @ constant / weight
+    def _plug_in(self, pilot: "_Pilot", number: int, group: int) -> Choice:
+        term, deriv, scaling = pilot.terms[number], self.derivs[number], self.problem.scaling
+        order, marginals = sum(deriv), term.marginals[group]
+        squared_bias, variance = pilot.errors(number, group, is_level=order == 0)
+        nbins, n = math.prod(term.bases[group].shape) ** (1 / term.ndim), self.effective_size(term, group)
+        units = math.prod((m.high - m.low) ** (2 * v) for m, v in zip(marginals, deriv))
+        squared_bias *= units * nbins ** (2 * (term.degree + 1 - order))
+        variance *= units * n / nbins ** (term.ndim + 2 * order)
+        if variance > 1e-20 * scaling.y_squares / scaling.total_weight:  # else both are only rounding
+            nbins = _optimum(term, order, squared_bias, variance, n)
+        most = min(marginals[0].size ** (1 / term.ndim), *(m.ndistinct for m in marginals))
+        return Choice(_allowed(self.terms[number], min(nbins, most)), squared_bias, variance)
+
+
+@dataclass(frozen=True)
+class _Pilot:
+    """The uncorrected fit at the preliminary bins, with the bias and the covariance of its coefficients."""
+
+    problem: Problem
+    terms: list[Term]
+    fit: LinearFit
+    gram: Array  # of the derivatives in question
+    bias: Array
+    cov: Array
+
+    def errors(self, number: int, group: int, *, is_level: bool) -> tuple[float, float]:
+        """The squared bias and the variance of one group's curve, averaged over its rows."""
+        term, layout, scaling = self.terms[number], self.fit.layout, self.problem.scaling
+        columns, own = layout.of_term(number, group), layout.columns(number, group)
+        constant = term.bases[group].constant
+        weight = constant @ self.fit.gram[np.ix_(own, own)] @ constant
+        if self.problem.effects is not None:  # they took part of a group's constant
+            weight = scaling.total_weight * term.marginals[group][0].size / self.problem.nobs
+        moments = self.gram[np.ix_(columns, columns)] / weight
+        means = self.gram[np.ix_(columns, own)] @ constant / weight
+        if is_level and len(self.terms) > 1:  # the level of one additive term is arbitrary
             moments = moments - np.outer(means, means)
-        pilot = math.prod(term.bases[group].shape) ** (1 / term.ndim)
-        n = self.effective_size(term, group)
-        squared_bias = max(bias[columns] @ moments @ bias[columns], 0) * pilot ** (
-            2 * (term.degree + 1 - order)
-        )
-        variance = np.sum(moments * cov[np.ix_(columns, columns)]) * n / pilot ** (term.ndim + 2 * order)
-        units = math.prod(
-            (m.high - m.low) ** (2 * v) for m, v in zip(term.marginals[group], self.derivs[number])
-        )
-        nbins = _optimum(term, order, squared_bias, variance, n)
-        if variance * units < 1e-20 * self.problem.scaling.y_squares / self.problem.scaling.total_weight:
-            nbins = pilot  # a perfect fit: both constants are rounding
-        most = min(
-            term.marginals[group][0].size ** (1 / term.ndim), *(m.ndistinct for m in term.marginals[group])
-        )
-        return Choice(_allowed(self.terms[number], min(nbins, most)), squared_bias * units, variance * units)
+        variance = np.sum(moments * self.cov[np.ix_(columns, columns)])
+        if is_level and term.spec.nbins == "binsreg":
+            # binsreg holds the controls at zero, not at their means, so its bins depend on their origin.
+            zero = -scaling.whitening @ scaling.means
+            moved = zero @ self.cov[layout.controls]
+            variance += 2 * moved[columns] @ means + moved[layout.controls] @ zero
+        return max(self.bias[columns] @ moments @ self.bias[columns], 0), variance
 
 
 def _gram(layout: Layout, derivs: Sequence[Orders], rows: Rows) -> Array:

@@ -170,21 +170,25 @@ def _fitted_model(fitted: Any, axes: tuple[Axis, ...], curve: Curve) -> Parametr
     model, params = fitted.model, np.asarray(fitted.params, dtype=float)
     names = list(model.exog_names)[: model.exog.shape[1]]
     regressors = [_regressor(name, values, axes, curve) for name, values in zip(names, model.exog.T)]
-    steps = 1e-4 / np.sqrt(np.mean(model.exog**2, axis=0))
 
-    def mean(points: Array, moves: Array) -> Array:
-        exog = np.column_stack(
-            [np.broadcast_to(regressor(points), points.shape[1]) for regressor in regressors]
-        )
-        return np.array([model.predict(params + move, exog) for move in moves])
+    def exog(points: Array) -> Array:
+        return np.array([np.broadcast_to(regressor(points), points.shape[1]) for regressor in regressors])
+
+    def mean(index: Array) -> Array:
+        first = np.eye(len(names))[0]  # with it, the model's own predict takes the index as it is
+        return np.asarray(model.predict(np.r_[first, params[len(names) :]], np.outer(index, first)))
 
     def columns(points: Array) -> Array:
-        moves = np.eye(len(steps), len(params)) * steps[:, None]
-        return mean(points, moves) - mean(points, -moves)
+        values = exog(points)
+        index = params[: len(names)] @ values
+        step = 1e-5 * (1 + np.abs(index))
+        return values * (mean(index + step) - mean(index - step)) / (2 * step)
+
+    def known(points: Array) -> Array:
+        return mean(params[: len(names)] @ exog(points))
 
     words = f"as in the fitted {type(model).__name__} model"
-    at_fit = np.zeros((1, len(params)))
-    return Parametric(words, _orthonormal(columns, axes), lambda points: mean(points, at_fit)[0], fitted=True)
+    return Parametric(words, _orthonormal(columns, axes), known, fitted=True)
 
 
 def _regressor(name: str, values: Array, axes: tuple[Axis, ...], curve: Curve) -> Callable[[Array], Any]:

@@ -69,7 +69,8 @@ class BinscatterResults(SeriesResults):
         knots = [bins.knots for (bins,) in term.partitions]
         left, right = np.concatenate([k[:-1] for k in knots]), np.concatenate([k[1:] for k in knots])
         x = np.clip(np.divide(total, weight, out=(left + right) / 2, where=nobs > 0), left, right)
-        x = np.where(x > left, x, np.nextafter(left, right))  # rounding must not move a dot to the next bin
+        if term.is_saturated:
+            x = np.concatenate([np.asarray(bins.values) for (bins,) in term.partitions])
         groups = np.repeat(np.arange(len(knots)), [len(k) - 1 for k in knots])
         return pd.DataFrame({"group": groups, "x": x, "nobs": nobs.astype(int), "left": left, "right": right})
 

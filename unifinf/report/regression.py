@@ -10,7 +10,7 @@ from unifinf.estimation.terms import Term
 from unifinf.inference.hypotheses import bins_words
 
 _BASES = {"bspline": "B-spline", "piecewise": "piecewise", "legendre": "Legendre", "wavelet": "wavelet"}
-_SELECTORS = {"dpi": "direct plug-in", "rot": "rule of thumb"}
+_SELECTORS = {"dpi": "direct plug-in", "rot": "rule of thumb", "binsreg": "binsreg's plug-in"}
 _CORRECTIONS = {"least_squares": "least squares", "plugin": "plug-in"}
 
 

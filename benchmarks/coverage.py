@@ -1,0 +1,131 @@
+"""How often the default 95% band holds the whole curve, and how the tests on curves behave.
+
+    python benchmarks/coverage.py [bands] [held-out] [hard] [binsreg] [tests] [--reps 1000] [--jobs 2]
+
+Each replication has its own seed, so the figures do not depend on the number of jobs.
+"""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from designs import DESIGNS, HARD, HELD_OUT, TUNING, Design
+from replicate import options, replicate, show
+
+import unifinf as uif
+
+ESTIMATORS = {
+    "B-spline": (uif.series, "y ~ s(x)"),
+    "binscatter": (uif.binscatter, "y ~ s(x)"),
+    "Legendre, affine": (uif.series, "y ~ s(x, basis='legendre', transform='affine')"),
+    "Legendre, rank, zero truth": (uif.series, "y ~ s(x, basis='legendre')"),
+}
+TEST_DESIGNS = ("A", "B", "D", "F")
+
+
+def both_fits(design: Design, estimator: str, data: pd.DataFrame) -> list[Any]:
+    function, formula = ESTIMATORS[estimator]
+    model = function(formula, data, **design.model)
+    return [model.fit(**design.fit, small_sample=small_sample) for small_sample in (True, False)]
+
+
+def band_trial(name: str, estimator: str, rng: np.random.Generator) -> dict[str, float]:
+    design = DESIGNS[name]
+    truth = np.zeros_like if "zero" in estimator else design.truth
+    target = np.cos if design.deriv else truth
+    bands = [
+        res.band(deriv=design.deriv, nsims=2000)
+        for res in both_fits(design, estimator, design.sample(rng, truth))
+    ]
+    ours, textbook = (np.median(frame["upper"] - frame["lower"]) for frame in map(uif.Band.to_frame, bands))
+    return {
+        "ours": 100 * bands[0].covers(target),
+        "textbook": 100 * bands[1].covers(target),
+        "width ratio": ours / textbook,
+    }
+
+
+def binsreg_trial(name: str, rng: np.random.Generator) -> dict[str, float]:
+    import binsreg
+    import matplotlib.pyplot as plt
+
+    data = DESIGNS[name].sample(rng, np.sin)
+    with contextlib.redirect_stdout(io.StringIO()):
+        fit = binsreg.binsreg(
+            data["y"],
+            data["x"],
+            cb=(3, 3),
+            cluster=data.get("g"),
+            nsims=2000,
+            simsseed=1,
+            noplot=True,
+            dfcheck=(1, 1),
+        )
+    plt.close("all")
+    band = fit.data_plot[0].cb.dropna(subset=["cb_l"])
+    truth = np.sin(band["x"].astype(float))
+    return {"binsreg": 100 * ((band["cb_l"] <= truth) & (truth <= band["cb_r"])).all()}
+
+
+def rejections(test: Callable[[Any], Any], fits: list[Any], label: str) -> dict[str, float]:
+    return {f"{label}, {who}": 100 * test(res).reject for who, res in zip(("ours", "published"), fits)}
+
+
+def test_trial(name: str, estimator: str, rng: np.random.Generator) -> dict[str, float]:
+    """A line; a line with a bend of about three standard errors; and a flat curve, which is barely increasing."""
+    design = DESIGNS[name]
+    data = design.sample(rng, np.zeros_like)
+    x, error = data["x"], data["error"]
+    z = (x - x.mean()) / x.std()
+    bend = {"A": 0.25, "B": 0.11, "D": 0.2, "F": 0.16}[name] * z**2
+    linear, bent, flat = (
+        both_fits(design, estimator, data.assign(y=y)) for y in (z + error, z + bend + error, error)
+    )
+    return (
+        rejections(lambda res: res.spec_test("linear", nsims=2000), linear, "spec size")
+        | rejections(lambda res: res.spec_test("linear", nsims=2000), bent, "spec power")
+        | rejections(lambda res: res.shape_test("increasing", nsims=2000), flat, "increasing size")
+        | rejections(lambda res: res.shape_test("convex", nsims=2000), linear, "convex size")
+    )
+
+
+def quiet(trial: Callable[..., dict[str, float]], *args: Any) -> dict[str, float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return trial(*args)
+
+
+def summarized(trials: pd.DataFrame) -> pd.DataFrame:
+    """Rates, and the median of the ratios of median widths."""
+    cells = trials.groupby(level=list(range(trials.index.nlevels)), sort=False)
+    return cells.agg({name: "median" if name == "width ratio" else "mean" for name in trials.columns})
+
+
+PARTS = {
+    "bands": (band_trial, [(name, estimator) for name in TUNING for estimator in ESTIMATORS]),
+    "held-out": (band_trial, [(name, estimator) for name in HELD_OUT for estimator in list(ESTIMATORS)[:2]]),
+    "hard": (band_trial, [(name, "B-spline") for name in HARD]),
+    "binsreg": (binsreg_trial, [(name,) for name in TUNING]),
+    "tests": (test_trial, [(name, estimator) for name in TEST_DESIGNS for estimator in list(ESTIMATORS)[:2]]),
+}
+
+
+def main() -> None:
+    parser = options(__doc__, reps=1000)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--only", nargs="*", help="designs, by name")
+    arguments = parser.parse_args()
+    for part in arguments.parts or PARTS:
+        trial, cells = PARTS[part]
+        cells = [cell for cell in cells if not arguments.only or cell[0] in arguments.only]
+        trials = replicate(partial(quiet, trial), cells, arguments.reps, arguments.jobs, part)
+        show(f"{part}: percent of {arguments.reps:,} replications", summarized(trials))
+
+
+if __name__ == "__main__":
+    main()
