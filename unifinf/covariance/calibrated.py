@@ -16,7 +16,7 @@ from unifinf.covariance.freedom import Directions, Freedom, shares_from_grams, s
 from unifinf.covariance.jackknife import Jackknife, membership, set_grams
 from unifinf.covariance.kernels import is_bartlett
 from unifinf.covariance.published import Covariance, Grouping, outer_sum, row_meat
-from unifinf.estimation.design import dense
+from unifinf.estimation.design import dense, indicator
 from unifinf.estimation.linear import FULL_LEVERAGE, Fitted, LinearFit, inflation
 from unifinf.inference.matrices import positive_part, repaired
 from unifinf.inference.process import Sampling
@@ -24,7 +24,7 @@ from unifinf.inference.process import Sampling
 _HEAVY_SET = 0.01
 _HEAVY_ROW = 0.004
 # In a large problem each row lies in this many of the windows that are left out, evenly spaced.
-_WINDOWS_PER_ROW = 8
+_WINDOWS_PER_ROW = 16
 # The most work that exact treatment may take, in multiplications, and for single rows in rows times columns.
 _EXACT_WORK = 2e7
 _EXACT_ROWS = 5e5
@@ -91,15 +91,15 @@ def _rows(fit: LinearFit, power: int) -> Calibration:
     exact = fit.nobs * fit.layout.size <= _EXACT_ROWS
     least = -np.inf if exact else _HEAVY_ROW
 
-    def sums(block: Fitted) -> tuple[Array, float, list[Array]]:
+    def sums(block: Fitted) -> tuple[tuple[Array, float, list[Array]], Any]:
         light = block.leverage[block.leverage <= least]
-        return row_meat(power, block), float(light @ light), _blind_rows(block)
+        regressors = _weighted_rows(block, np.flatnonzero(block.leverage > least))
+        return (row_meat(power, block), float(light @ light), _blind_rows(block)), regressors
 
     def shares(directions: Directions) -> Array:
         return heavy.sum(lambda regressors: shares_from_rows(directions, regressors, None))
 
-    meat, light, blind = fit.blocks.sum(sums)
-    heavy = fit.blocks.map(lambda block: _weighted_rows(block, np.flatnonzero(block.leverage > least)))
+    (meat, light, blind), heavy = fit.blocks.sum_and_keep(sums)
     return Calibration(
         meat + _unseen(fit, blind), Freedom(fit, shares, light / fit.layout.size, blind, exact)
     )
@@ -119,17 +119,17 @@ def _restored_scores(block: Fitted, labels: Array | None) -> tuple[Array, list[A
     return scores, [level] * (len(crossing) < len(effects.codes))
 
 
-def _leverage_by_cell(block: Fitted, members: Any, rows: Any) -> Any:
-    """The leverage that each set has in each bin of each term."""
-    leverage = np.abs(block.leverage[rows])
-    cells = [block.design.cells(term, rows) for term in range(len(block.rows.x))] or [
-        (0 * leverage.astype(int), 1)
-    ]
-    each = [
-        sparse.csr_array((leverage, codes, np.arange(len(codes) + 1)), (len(codes), count))
-        for codes, count in cells
-    ]
-    return sparse.csr_array(members @ sparse.hstack(each, "csr"))
+def _leverage_by_cell(block: Fitted, labels: Array, count: int, rows: Any = slice(None)) -> Any:
+    """The leverage that the rows of each label have in each bin of each term."""
+    leverage, each = np.abs(block.leverage[rows]), []
+    terms = [block.design.cells(term, rows) for term in range(len(block.rows.x))]
+    for cells, ncells in terms or [(np.zeros_like(labels), 1)]:
+        if count * ncells <= len(labels):
+            sums = np.bincount(labels * ncells + cells, leverage, count * ncells)
+            each.append(sparse.csr_array(sums.reshape(count, ncells)))
+        else:
+            each.append(sparse.csr_array((leverage, (labels, cells)), (count, ncells)))
+    return sparse.csr_array(sparse.hstack(each, "csr"))
 
 
 def _heavy_sets(by_cell: Any, sample_shares: Any, exact: bool) -> tuple[Array, float]:
@@ -152,12 +152,6 @@ class _Groups:
     fit: LinearFit
     grouping: Grouping
 
-    def _members(self, block: Fitted) -> Any:
-        codes, count = self.grouping.codes(block.rows)
-        return sparse.csc_array(
-            (np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes))
-        ).tocsr()
-
     def _scores(self, block: Fitted) -> tuple[Array, list[Array]]:
         return _restored_scores(block, self.grouping.codes(block.rows)[0])
 
@@ -165,20 +159,15 @@ class _Groups:
         """The adjusted scores, leverage by bin and number of rows of each group, and the hidden level."""
         (codes, count), (scores, level) = self.grouping.codes(block.rows), self._scores(block)
         sums = block.design.sums_by(codes, count, scores * inflation(block.leverage))
-        return (
-            sums,
-            _leverage_by_cell(block, self._members(block), slice(None)),
-            np.bincount(codes, None, count),
-            level,
-        )
+        return sums, _leverage_by_cell(block, codes, count), np.bincount(codes, None, count), level
 
     def second_pass(self, groups: Array, block: Fitted) -> tuple[Array, Any, Any]:
         """The scores of some groups, and their Gram matrices with the weights and with their squares."""
-        members = self._members(block)[groups]
-        rows = members.indices
-        members = sparse.csr_array(
-            (members.data, np.arange(len(rows)), members.indptr), (len(groups), len(rows))
-        )
+        codes, count = self.grouping.codes(block.rows)
+        places = np.full(count, -1)
+        places[groups] = np.arange(len(groups))
+        rows = np.flatnonzero(places[codes] >= 0)
+        members = indicator(places[codes[rows]], len(groups))
         regressors, weights = block.design.take(rows), block.weights[rows]
         scores = dense(sparse.csr_array(members.multiply(self._scores(block)[0][rows])) @ regressors)
         grams = set_grams(members, regressors, weights)
@@ -310,7 +299,8 @@ class _WindowBlock:
         candidates = np.unique(windows.containing(times[notable]))
         ends, (start, stop) = candidates * windows.length // windows.overlap, block.rows.own_periods
         candidates = candidates[(ends >= start) & (ends < stop)]
-        by_cell = _leverage_by_cell(block, windows.members(times[notable], candidates), order[notable])
+        by_row = _leverage_by_cell(block, np.arange(len(notable)), len(notable), order[notable])
+        by_cell = windows.members(times[notable], candidates) @ by_row
         heavy, light = _heavy_sets(by_cell, 0, everything)
         wanted = candidates[heavy]
         first = windows.first(times)
@@ -334,9 +324,10 @@ class _WindowBlock:
         )
         return meat + correction, blind, light
 
-    def shares(self, directions: Directions) -> Array:
+    def heavy_rows(self) -> tuple[Any, Any]:
+        """The weighted regressors of the rows in heavy windows, and those windows by those rows."""
         rows, members, _ = self._heavy
-        return shares_from_rows(directions, _weighted_rows(self.block, rows), members)
+        return _weighted_rows(self.block, rows), members
 
 
 def _row_windows(fit: LinearFit, covariance: Covariance) -> Calibration:
@@ -344,10 +335,12 @@ def _row_windows(fit: LinearFit, covariance: Covariance) -> Calibration:
     windows = _Windows.of(fit, covariance, fit.nobs, fit.nobs + entities * covariance.lags)
     blocks = fit.blocks.map(partial(_WindowBlock, covariance, windows))
     jackknife, history = Jackknife.of(fit.bread, fit.gram), covariance.lags
-    meat, blind, light = blocks.sum(lambda block: block.sums(jackknife), history=history)
+    (meat, blind, light), heavy = blocks.sum_and_keep(
+        lambda block: (block.sums(jackknife), block.heavy_rows()), history=history
+    )
 
     def shares(directions: Directions) -> Array:
-        return blocks.sum(lambda block: block.shares(directions), history=history)
+        return heavy.sum(lambda parts: shares_from_rows(directions, *parts))
 
     unseen = _unseen(fit, blind, windows.overlap if windows.leaves_out else 1)
     return Calibration(meat + unseen, windows.freedom(fit, shares, light, blind))

@@ -12,7 +12,7 @@ from unifinf.covariance.options import CovarianceOptions
 from unifinf.design.sample import Sample
 from unifinf.estimation.design import dense
 from unifinf.estimation.linear import Fitted, LinearFit, inflation
-from unifinf.estimation.rows import Rows
+from unifinf.estimation.rows import Rows, sorting_order
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Covariance:
     span: int = 0  # periods are numbered below this
     nperiods: int = 0  # those that have rows
     weights: Array | None = None  # of the lags, once their number is settled
+    ncells: int = 0  # of two clusterings, where blocks carry the cells' codes as a third
 
     @classmethod
     def of(cls, options: CovarianceOptions, sample: Sample) -> "Covariance":
@@ -78,9 +79,9 @@ class Covariance:
     def _lagged_products(self, fit: LinearFit) -> Array:
         if self.kind != "hac-groupsum":
             return fit.blocks.sum(self._block_products, history=12)
-        sums = fit.blocks.sum(lambda block: _by_period(block, self.span))
-        times = np.flatnonzero(sums[1])
-        return lagged_products(sums[0, times], times)
+        plain, tilted, sizes, counts = fit.blocks.sum(lambda block: _by_period(block, self.span))
+        sums, times = tilted if np.abs(plain).sum() < 1e-8 * sizes.sum() else plain, np.flatnonzero(counts)
+        return lagged_products(sums[times], times)
 
     def _block_products(self, block: Fitted) -> Array:
         order, times, first_own = self.in_time_order(block.rows, 12)
@@ -93,7 +94,7 @@ class Covariance:
         """
         assert rows.time is not None
         times = rows.time + rows.clusters[0] * (self.span + lags + 1) if self.clusters else rows.time
-        order = np.argsort(times)
+        order = sorting_order(times)
         return order, times[order], int(np.count_nonzero(rows.time < rows.own_periods[0]))
 
     @property
@@ -136,7 +137,8 @@ class Covariance:
         """The clusterings that are added and subtracted."""
         counts = [count for _, count in self.clusters]
         each = [Grouping((k,), (count,)) for k, count in enumerate(counts)]
-        return each + [Grouping((0, 1), tuple(counts))] * (len(each) == 2)
+        cells = Grouping((2,), (self.ncells,)) if self.ncells else Grouping((0, 1), tuple(counts))
+        return each + [cells] * (len(each) == 2)
 
     @property
     def periods(self) -> "Grouping":
@@ -158,16 +160,15 @@ class Covariance:
 
 
 def _by_period(block: Fitted, span: int) -> Array:
-    """Period sums of the scores, and the rows in each period.
+    """Period sums of the scores, of them times the first regressor, of their sizes, and of the rows.
 
-    Time effects make the plain sums vanish, so each score is multiplied by its row's first regressor.
+    The second stands in for the first where time effects make that vanish.
     """
     rows = block.rows
     assert rows.time is not None
     scores = block.scores
-    if np.abs(np.bincount(rows.time, scores)).sum() < 1e-8 * np.abs(scores).sum():
-        scores = scores * (rows.x[0][0] if rows.x else rows.controls[0])
-    return np.array([np.bincount(rows.time, scores, span), np.bincount(rows.time, minlength=span)])
+    each = (scores, scores * (rows.x[0][0] if rows.x else rows.controls[0]), np.abs(scores), None)
+    return np.array([np.bincount(rows.time, values, span) for values in each])
 
 
 def row_meat(power: int, block: Fitted) -> Array:
@@ -185,7 +186,7 @@ class Grouping:
 
     @property
     def sign(self) -> int:
-        return -1 if len(self.which) == 2 else 1
+        return -1 if self.which in ((0, 1), (2,)) else 1
 
     def codes(self, rows: Rows) -> tuple[Array, int]:
         """Each row's label, and the number of labels. Cells of two clusterings are a block's own."""

@@ -56,6 +56,12 @@ class _Reader:
 
     def means(self, group: int | None) -> Array:
         """The sample average of the regressors, in one group of this term or in all."""
+        if self._sums is None and self.solution.problem.effects is None:
+            # The term spans each group's indicator, so the Gram matrix has these sums already.
+            groups = range(len(self.term.marginals))
+            indicators = np.array([self.solution.constant(self.number, each) for each in groups])
+            products = self.solution.fit.gram @ indicators.T
+            self._sums = products, np.einsum("gk,kg->g", indicators, products)
         if self._sums is None:
             job = partial(_group_sums, self.layout, self.number, len(self.term.marginals))
             self._sums = self.solution.problem.source.sum(job)

@@ -14,6 +14,25 @@ Block = TypeVar("Block")
 Derived = TypeVar("Derived")
 
 
+def sorting_order(values: Array) -> Array:
+    """np.argsort, several times faster on long arrays.
+
+    numpy sorts values far faster than it finds their order, so each value's leading bits are packed with
+    its position and sorted. A stable sort then mends, in linear time, the few that the lost bits misplace.
+    """
+    span = float(np.ptp(values)) if len(values) > 10_000 else 0.0
+    if not 1e-280 < span < np.inf:
+        return np.argsort(values)
+    bits = len(values).bit_length()
+    packed = ((values - values.min()) * (2.0 ** (62 - bits) / span)).astype(np.int64)
+    packed <<= bits
+    packed |= np.arange(len(values))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    nearly = values[packed]
+    return packed if (nearly[1:] >= nearly[:-1]).all() else packed[np.argsort(nearly, kind="stable")]
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """A block of the sample, sorted by its first smooth variable so that bins are slices.
@@ -43,7 +62,7 @@ class Rows:
         clusters: tuple[Array, ...] = (),
         **others: Array | None,
     ) -> "Rows":
-        order = np.argsort(x[0][0]) if x else np.arange(len(y))
+        order = sorting_order(x[0][0]) if x else np.arange(len(y))
         if x and by[0] is not None:
             order = order[np.argsort(by[0][order], kind="stable")]
 
@@ -80,6 +99,13 @@ class Source(ABC, Generic[Block]):
 
         With `history`, each block also holds the rows of that many periods before its own.
         """
+
+    def sum_and_keep(
+        self, function: Callable[[Block], tuple[Any, Derived]], *, history: int | None = None
+    ) -> tuple[Any, "Source[Derived]"]:
+        """Sum the first of a function's two values, and keep the second, which is small, for later sums."""
+        pairs = self.map(function)
+        return pairs.sum(lambda pair: pair[0], history=history), pairs.map(lambda pair: pair[1])
 
 
 def add(first: Any, second: Any) -> Any:

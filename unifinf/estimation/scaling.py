@@ -1,7 +1,6 @@
 """Centring and whitening. Normal equations square the condition number, so it is made small first."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +11,28 @@ from unifinf.estimation.rows import Rows, Source
 
 _COLLINEAR = 1e-12
 _BLOCK = 2**16
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The means of the controls and of y, and the sums of products around them. Those of blocks add."""
+
+    weight: float
+    means: Array
+    products: Array
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Moments":
+        weight, y_sum, sums = _sums(rows)
+        origin = np.append(sums, y_sum) / weight
+        shift, products = _centered_sums(origin, rows)
+        return cls(weight, origin + shift / weight, products - np.outer(shift, shift) / weight)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        weight, gap = self.weight + other.weight, other.means - self.means
+        between = np.outer(gap, gap) * self.weight * (other.weight / weight)
+        means = self.means + gap * (other.weight / weight)
+        return Moments(weight, means, self.products + other.products + between)
 
 
 @dataclass(frozen=True)
@@ -26,11 +47,11 @@ class Scaling:
 
     @classmethod
     def learn(cls, source: Source[Rows], names: list[str]) -> "Scaling":
-        weight, y_sum, sums = source.sum(_sums)
-        origin = np.append(sums, y_sum) / weight
-        shift, products = source.sum(partial(_centered_sums, origin))
-        products = products - np.outer(shift, shift) / weight
-        means = origin + shift / weight
+        return cls.of(source.sum(Moments.of), names)
+
+    @classmethod
+    def of(cls, moments: Moments, names: list[str]) -> "Scaling":
+        weight, means, products = moments.weight, moments.means, moments.products
         whitening = _whitening(products[:-1, :-1] / weight, means[:-1], names)
         return cls(weight, means[-1], products[-1, -1], means[:-1], whitening)
 
