@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from scipy import sparse, special
+from scipy import optimize, sparse, special
 
 from unifinf._checks import check_integer
 from unifinf._typing import Array, Seed
@@ -53,11 +53,8 @@ class NullLaw:
 
     def critical_value(self, alpha: float) -> float:
         """The statistic whose tail is alpha, so that a p-value and a band never disagree."""
-        low, high = -64 * self.spread, 64 * self.spread
-        for _ in range(52):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self.tail(middle) > alpha else (low, middle)
-        return high
+        reach = 64 * self.spread
+        return float(optimize.brentq(lambda value: self.tail(value) - alpha, -reach, reach, xtol=1e-13))
 
 
 def norm_of(z: Array, norm: Norm, sides: int) -> float:
@@ -98,7 +95,8 @@ def _standardized(process: Process, points: Array, spread: float) -> tuple[spars
     used = np.unique(loadings.indices[loadings.data != 0])
     loadings, cov = loadings[:, used], submatrix(process.sampling.cov, used)
     if len(points) < len(used):
-        cov = _dense(loadings @ (loadings @ cov).T)
+        right = cov @ loadings.T
+        cov = np.vstack([values @ _dense(right[columns]) for _, columns, values in dense_chunks(loadings)])
         return sparse.csr_array(sparse.identity(len(points))), covariance_root(cov)
     return loadings, covariance_root(_dense(cov))
 
