@@ -7,7 +7,12 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 from unifinf.smoothing.autoregression import Autoregression
 from unifinf.smoothing.local import Blocks
-from unifinf.smoothing.variance import block_mean_covariance, error_process, subseries_length, subseries_variance
+from unifinf.smoothing.variance import (
+    block_mean_covariance,
+    error_process,
+    subseries_length,
+    subseries_variance,
+)
 
 
 def simulate(coefficients, shape, seed=0):

@@ -11,6 +11,7 @@ from unifinf._checks import check_choice, check_flag, check_keys, listing
 from unifinf._typing import Array, PerRow
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.design.dataset import Dataset
+from unifinf.design.expressions import names_in
 from unifinf.design.sample import Sample
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.models.trend_data import TimeSeries
@@ -72,6 +73,7 @@ class LocalTrend:
                 "'y ~ x' with time=, or use series() for a curve in another variable."
             )
         self._set_up(dataset.sample(needs_time=True), bandwidth, kernel)
+        _warn_of_lagged_outcomes(dataset)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> "LocalTrend":
@@ -177,6 +179,19 @@ class LocalTrend:
                 f"{distances[row] / series.span:.3g}, or leave isolated rows out."
             )
         return share
+
+
+def _warn_of_lagged_outcomes(dataset: Dataset) -> None:
+    outcome = names_in(str(dataset.terms.outcome))[0].intersection(dataset.columns)
+    for code in dataset.terms.regressors:
+        variables, functions = names_in(code)
+        if "lag" in functions and variables & outcome:
+            warn(
+                f"{code} is a lag of the outcome, so its changes are correlated with those of the error, and "
+                "least squares on differences is inconsistent for every slope. Leave it out: the band "
+                "already allows for autocorrelated errors.",
+                InferenceWarning,
+            )
 
 
 def _check_bandwidth(bandwidth: Any) -> str | float:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from unifinf._checks import check_size
 from unifinf._typing import Array
 from unifinf.design.columns import Scale
 from unifinf.design.sample import Sample
@@ -37,6 +38,11 @@ class TimeSeries:
                 "A trend is fitted to one series: pick one with subset=, or average each period's rows."
             )
         periods = timeline.periods - timeline.periods[0]
+        check_size(
+            f"A trend over {periods[-1] + 1:,} time steps of {timeline.step}",
+            8 * (float(periods[-1]) + 1),
+            "Pass a longer freq, or freq='observed'.",
+        )
         return cls(rows, timeline, periods, sample.y[rows], sample.controls[:, rows], sample.control_names)
 
     @property

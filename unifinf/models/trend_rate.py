@@ -9,6 +9,7 @@ from unifinf._checks import listing, suggestion
 from unifinf._typing import Array, Orders, Seed
 from unifinf.design.coding import Coding
 from unifinf.design.expressions import names_in
+from unifinf.design.smooth import display_name
 from unifinf.design.terms import SHIFTS
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.band import Band, make_band
@@ -21,8 +22,7 @@ from unifinf.inference.student import student_quantile
 def regressor_position(name: str, coding: Coding) -> int:
     """Where a regressor stands among the slopes. The outcome must be linear in it."""
     names = coding.names
-    if name not in names and f"Q({name!r})" in names:
-        name = f"Q({name!r})"
+    name = next((code for code in names if code.endswith(")") and display_name(code) == name), name)
     if name not in names:
         raise ValueError(
             f"{name!r} is not a regressor of this fit.{suggestion(name, names)} "

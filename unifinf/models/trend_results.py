@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from unifinf._checks import check_choice, check_share
 from unifinf._typing import Array, Seed
@@ -32,8 +33,8 @@ from unifinf.smoothing.variance import block_mean_covariance, subseries_length, 
 if TYPE_CHECKING:
     from unifinf.models.trend import LocalTrend
 
-# With fewer degrees of freedom the errors' persistence is within about one standard error of a unit root.
-_FEWEST_DF = 3
+# If the pilot fit takes more of the errors' variance than this, too little is left to infer the rest.
+_MOST_UNSEEN = 0.4
 # The published band is simulated observation by observation in series of up to twice this length.
 _PUBLISHED_BLOCKS = 500
 
@@ -120,6 +121,11 @@ class TrendResults(CurveResults):
         total = float(np.var(self._sample.y))
         return 1 - float(np.mean(self.resid**2)) / total if total else math.nan
 
+    @property
+    def rsquared_adj(self) -> float:
+        """R-squared, adjusted for the slopes and the trend's effective number of parameters."""
+        return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
+
     @cached_property
     def long_run_std(self) -> float:
         """The root of the errors' long-run variance: autoregressive, or Kim's with ``small_sample=False``."""
@@ -137,8 +143,8 @@ class TrendResults(CurveResults):
     def natural_rate(
         self,
         name: str,
-        *,
         at: Any = "mean",
+        *,
         alpha: float = 0.05,
         grid: Any = None,
         trim: float = 0,
@@ -305,6 +311,9 @@ class TrendResults(CurveResults):
             facts | {"Long-run std.": self.long_run_std, "N": self.nobs, "R-squared": self.rsquared},
         )
 
+    def _flatness_pvalues(self) -> dict[str, float]:
+        return {"Curve is flat (p-value)": self.spec_test("constant").pvalue}
+
     def _coefficients(self) -> pd.Series:
         return pd.Series(self.model._slopes.coefficients, index=pd.Index(self._series.names, dtype=object))
 
@@ -316,11 +325,18 @@ class TrendResults(CurveResults):
         return self.model._slopes.df_resid
 
     @cached_property
+    def _rounding(self) -> float:
+        """The least variance of the errors, so that a series without noise has no rounding errors tested."""
+        return float(1e-13 * np.abs(self._series.y).max()) ** 2
+
+    @cached_property
     def _sampling(self) -> Sampling:
         if not self.small_sample:
-            return published_sampling(self._smoother, self.long_run_std**2, len(self._series.names))
+            variance = max(self.long_run_std**2, self._rounding)
+            return published_sampling(self._smoother, variance, len(self._series.names))
         errors = self.model._errors
         cov = block_mean_covariance(errors, self._series.periods, self._smoother.blocks)
+        cov = sparse.csr_array(cov + self._rounding * sparse.identity(cov.shape[0]))
         if not self._series.names:
             return Sampling(cov, errors.df)
         # HAC is robust to changing variance, but is too small for a regressor that seldom changes.
@@ -332,7 +348,8 @@ class TrendResults(CurveResults):
         series = self._series
         if term not in (None, 0, "trend", series.timeline.name):
             raise ValueError(f"This fit has one curve, the trend, and no term {term!r}. Leave term out.")
-        self._warn_if_persistent()
+        if self.small_sample:
+            self._warn_if_persistent()
         held = self._held(at)
         return TrendCurve(
             self._smoothing,
@@ -353,11 +370,11 @@ class TrendResults(CurveResults):
         return means if at == "mean" else np.zeros(len(x))
 
     def _warn_if_persistent(self) -> None:
-        if self.small_sample and self.model._errors.df < _FEWEST_DF:
+        errors = self.model._errors
+        if errors.unseen > _MOST_UNSEEN and errors.variance > self._rounding:
             warn(
-                f"The errors are too persistent to be told from a trend in {self.nobs:,} observations: their "
-                f"long-run variance has {self.model._errors.df:.1f} degrees of freedom. The band is "
-                "very wide, and is not valid if they have a unit root. Consider the trend in "
+                f"The errors are too persistent to be told from a trend in {self.nobs:,} observations. The "
+                "band may be too narrow, and is not valid if they have a unit root. Consider the trend in "
                 f"diff({self._sample.outcome}).",
                 InferenceWarning,
             )
@@ -369,7 +386,7 @@ class TrendResults(CurveResults):
             "rule": self.model.bandwidth,
             "kernel": self.model.kernel,
             "choices": asdict(self._choices),
-            "errors": errors and (errors.variance, errors.partials, errors.counts),
+            "errors": errors and asdict(errors),
         }
 
     @classmethod
@@ -378,5 +395,5 @@ class TrendResults(CurveResults):
 
         model = LocalTrend._from_sample(state["sample"], state["rule"], state["kernel"])
         if state["errors"] is not None:
-            model._errors = Autoregression(*state["errors"])
+            model._errors = Autoregression(**state["errors"])
         return cls(model, Choices(**state["choices"]))

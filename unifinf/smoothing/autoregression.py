@@ -16,11 +16,15 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True)
 class Autoregression:
-    """A stationary process, given by its variance and its partial autocorrelations."""
+    """A stationary process, given by its variance and its partial autocorrelations.
+
+    Saved files hold these fields by name.
+    """
 
     variance: float
     partials: Array
     counts: Array  # the number of observations behind the variance and each partial autocorrelation
+    unseen: float = 0.0  # the share of the variance that was added to what the residuals showed
 
     @classmethod
     def fit(cls, residuals: Array, periods: Array, most_lags: int) -> "Autoregression":
@@ -114,4 +118,5 @@ class Autoregression:
             coefficients = np.append(coefficients - partial * coefficients[::-1], partial)
             unexplained *= 1 - partial**2
             partials.append(partial)
-        return Autoregression(float(covariances[0]), np.array(partials), self.counts)
+        total = float(covariances[0])
+        return Autoregression(total, np.array(partials), self.counts, variance / total if total else 0.0)
