@@ -104,7 +104,7 @@ class BinscatterResults(SeriesResults):
     @property
     def bin_index(self) -> Any:
         """The bin of each row used, from 0 within its group."""
-        return self._data.per_row(self._solution.fit.blocks, _bin_index, "bin")
+        return self._data.per_row(self._solution.fit.blocks, _bin_index, "bin", int)
 
     @cached_property
     def _regressions_to_test(self) -> dict[int, Regression]:

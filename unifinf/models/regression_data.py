@@ -36,7 +36,9 @@ class RegressionData(ABC):
         """What a reader of the summary should know about the rows that were dropped."""
 
     @abstractmethod
-    def per_row(self, blocks: Source[Fitted], function: Callable[[Fitted], Array], name: str) -> Any:
+    def per_row(
+        self, blocks: Source[Fitted], function: Callable[[Fitted], Array], name: str, dtype: type = float
+    ) -> Any:
         """A Series with the index of the rows used, from values in the order of each block."""
 
     @abstractmethod
@@ -62,9 +64,11 @@ class InMemoryData(RegressionData):
     def notes(self) -> list[str]:
         return missing_note(self.sample.missing)
 
-    def per_row(self, blocks: Source[Fitted], function: Callable[[Fitted], Array], name: str) -> pd.Series:
+    def per_row(
+        self, blocks: Source[Fitted], function: Callable[[Fitted], Array], name: str, dtype: type = float
+    ) -> pd.Series:
         block = only_block(blocks)
-        return pd.Series(block.rows.unsorted(function(block)), index=self.sample.index, name=name)
+        return pd.Series(block.rows.unsorted(function(block)), self.sample.index, dtype, name)
 
     def in_memory(self, purpose: str) -> Sample:
         return self.sample
@@ -74,5 +78,8 @@ def prepare(
     dataset: Any, options: CovarianceOptions, cov_kwds: Mapping[str, Any] | None, degree: int | None
 ) -> RegressionData:
     """Settle the rows that a fit with this covariance uses."""
-    assert isinstance(dataset, Dataset)
+    if not isinstance(dataset, Dataset):
+        from unifinf.distributed.data import DaskData
+
+        return DaskData(dataset, options, cov_kwds, degree)
     return InMemoryData(sample_for(dataset, options.kind, cov_kwds), options, degree)

@@ -6,11 +6,12 @@ from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 
-from unifinf._checks import check_choice, check_flag
+from unifinf._checks import check_choice, check_flag, require
 from unifinf._typing import PerRow
 from unifinf.covariance.options import CovarianceOptions, CovType
 from unifinf.design.arrays import as_formula
 from unifinf.design.dataset import Dataset
+from unifinf.design.frames import is_dask
 from unifinf.design.namespace import Namespace
 from unifinf.design.smooth import display_name
 from unifinf.estimation.regression import BiasCorrection, Method
@@ -230,7 +231,12 @@ class SeriesOLS:
 
 
 def read_data(formula: str, data: Any, **options: Any) -> Any:
-    """The formula evaluated on the data, in memory."""
+    """The formula evaluated on the data; for a Dask DataFrame, only checked against them."""
+    if is_dask(data):
+        require("dask.dataframe", "dask")
+        from unifinf.distributed.dataset import DaskDataset
+
+        return DaskDataset(formula, data, **options)
     return Dataset(formula, data, **options)
 
 
