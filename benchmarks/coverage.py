@@ -77,7 +77,7 @@ def rejections(test: Callable[[Any], Any], fits: list[Any], label: str) -> dict[
 
 
 def test_trial(name: str, estimator: str, rng: np.random.Generator) -> dict[str, float]:
-    """A line; a line with a bend of about three standard errors; and a flat curve, which is barely increasing."""
+    """On a line, on a line with a slight bend, and on a flat curve, which is only just increasing."""
     design = DESIGNS[name]
     data = design.sample(rng, np.zeros_like)
     x, error = data["x"], data["error"]

@@ -1,4 +1,4 @@
-"""The simulated designs of the coverage benchmark. Each draws x, an error, and how the fit is told of them."""
+"""The simulated designs of the coverage benchmark: how x and the error are drawn, and how they are fitted."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

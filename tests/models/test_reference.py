@@ -51,13 +51,28 @@ def test_binsreg_selection(sample, case):
 
 def test_table_iv_1(real_data):
     data = real_data("acs_gini.csv")
-    model = uif.binscatter(f"giniIndex ~ s(medianHouseholdIncome) + {ACS_CONTROLS}", data)
-    assert abs(model.fit().nbins - 21) <= 1
-    res = model.fit(bias_correction=None, small_sample=False)
-    decreasing, convex = res.shape_test("decreasing"), res.shape_test("convex")
-    assert (decreasing.nbins, convex.nbins) == (9, 5)
-    assert decreasing.statistic == pytest.approx(-0.634, abs=0.05)
-    assert convex.statistic == pytest.approx(1.68, abs=0.05)
+
+    def formula(nbins):
+        return f"giniIndex ~ s(medianHouseholdIncome, nbins={nbins!r}) + {ACS_CONTROLS}"
+
+    assert uif.binscatter(formula("binsreg"), data).fit().nbins == 21
+    for shape, nbins, printed in (("decreasing", 9, -0.634), ("convex", 5, 1.678)):
+        res = uif.series(formula(nbins), data).fit(bias_correction=None, small_sample=False)
+        assert res.shape_test(shape).statistic == pytest.approx(printed, abs=0.05)
+
+
+def test_only_binsregs_rule_depends_on_the_origin_of_the_controls(real_data):
+    """binsregselect gives 21 bins on these data, 50 with the controls centred, and 3 with 1,000 added."""
+    controls = ACS_CONTROLS.split(" + ")
+    data = real_data("acs_gini.csv").dropna()
+    chosen = {"binsreg": [], "dpi": []}
+    for shift in (0, -data[controls].mean(), 1000):
+        moved = data.assign(**(data[controls] + shift))
+        for rule, found in chosen.items():
+            formula = f"giniIndex ~ s(medianHouseholdIncome, degree=0, nbins={rule!r}) + {ACS_CONTROLS}"
+            found.append(uif.select_nbins(formula, moved).dpi)
+    assert_allclose(chosen["binsreg"], [21, 50, 3], atol=1)
+    assert chosen["dpi"] == [chosen["binsreg"][1]] * 3
 
 
 def test_real_data_runs_as_it_is(real_data):

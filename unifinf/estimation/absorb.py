@@ -42,11 +42,14 @@ class Effects:
         self._rest = products[first:, first:]
 
     def cross_products(self, weights: Array) -> Any:
-        return self.weighted_summing(weights) @ self.summing.T.tocsr()
-
-    def weighted_summing(self, weights: Array) -> Any:
-        summing = self.summing
-        return sparse.csr_array((weights[summing.indices], summing.indices, summing.indptr), summing.shape)
+        """The weighted cross products of all the dummies."""
+        blocks: list[list[Any]] = [[None] * len(self.codes) for _ in self.codes]
+        for j, (codes, count) in enumerate(zip(self.codes, self.counts)):
+            blocks[j][j] = sparse.diags(np.bincount(codes, weights, count), format="csr")
+            for k in range(j):
+                blocks[k][j] = sparse.csr_array((weights, (self.codes[k], codes)), (self.counts[k], count))
+                blocks[j][k] = blocks[k][j].T.tocsr()
+        return sparse.csr_array(sparse.bmat(blocks, "csr"))
 
     @property
     def _is_direct(self) -> bool:
@@ -187,9 +190,18 @@ class AbsorbedDesign(Design):
     def within(self, values: Array) -> Array:
         return self.effects.removed(values)
 
+    def _sums_by_level(self, weights: Array) -> Any:
+        effects = self.effects
+        each = [
+            Design.sums_by(self, codes, count, weights) for codes, count in zip(effects.codes, effects.counts)
+        ]
+        if sparse.issparse(each[0]):
+            return sparse.csr_array(sparse.vstack([sparse.csr_array(sums) for sums in each], "csr"))
+        return np.ascontiguousarray(np.concatenate(each))
+
     @cached_property
     def _level_sums(self) -> Any:
-        return self.effects.weighted_summing(self.effects.weights) @ self._sparse
+        return self._sums_by_level(self.effects.weights)
 
     @cached_property
     def _means(self) -> Array:
@@ -207,7 +219,7 @@ class AbsorbedDesign(Design):
             taken = self._level_sums.T @ self._levels
         else:
             assert weights is not None
-            sums = self.effects.weighted_summing(weights) @ self._sparse
+            sums = self._sums_by_level(weights)
             taken = 2 * (sums.T @ self._levels) - self._levels.T @ (
                 self.effects.cross_products(weights) @ self._levels
             )
@@ -220,15 +232,19 @@ class AbsorbedDesign(Design):
         return super().apply(coefficients) - self.effects.summing.T @ (self._levels @ coefficients)
 
     def take(self, rows: Array) -> Array:
-        result = self._sparse[rows].toarray()
+        result = super().take(rows).toarray()
         for start, codes in zip(np.cumsum([0, *self.effects.counts]), self.effects.codes):
             result -= self._levels[start + codes[rows]]
         return result
 
     def sums_by(self, codes: Array, count: int, values: Array) -> Array:
         check_size("Clustering with absorbed effects", count * self.layout.size, "Use fewer bins.")
-        summing = indicator(codes, count, values)
-        return (summing @ self._sparse).toarray() - (summing @ self.effects.summing.T.tocsr()) @ self._levels
+        result, starts = dense(super().sums_by(codes, count, values)), np.cumsum([0, *self.effects.counts])
+        for effect, start, stop in zip(self.effects.codes, starts, starts[1:]):
+            result -= (
+                sparse.csr_array((values, (codes, effect)), (count, stop - start)) @ self._levels[start:stop]
+            )
+        return result
 
     def leverage(self, bread: Array) -> Array:
         result, exact = super().leverage(bread), np.arange(len(self.rows))

@@ -28,8 +28,10 @@ class Stacked:
     def corrected(self) -> LinearFit:
         equations, count = self.equations, len(self.terms)
         starts = equations.layout.starts
-        low, _ = equations.inverse(self.terms)
+        bread, _ = equations.inverse(self.terms)
         high, rank = equations.inverse(self.higher, first_slot=count)
-        guess = np.zeros_like(high)
-        guess[starts[-1 - count] : starts[-1]] = high[starts[count] : starts[2 * count]]
-        return equations.fit(low + guess - low @ equations.gram @ guess, rank)
+        guess, guessed = high[starts[count] : starts[2 * count]], slice(starts[-1 - count], starts[-1])
+        low = np.flatnonzero(np.diag(bread))
+        bread[low] -= bread[np.ix_(low, low)] @ equations.gram[low, guessed] @ guess
+        bread[guessed] += guess
+        return equations.fit(bread, rank)

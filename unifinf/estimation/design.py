@@ -194,8 +194,14 @@ class Design:
         return sparse.csr_array(matrix)
 
     def sums_by(self, codes: Array, count: int, values: Array) -> Any:
-        """For each label, the sum of the regressors times a value, as a sparse or a dense matrix."""
-        return indicator(codes, count, values) @ self._sparse
+        """For each label, the sum of the regressors times a value: dense, unless that is mostly zeros."""
+        if count * self.layout.size > max(self.width * len(self.rows), _PIECE_ELEMENTS):
+            return indicator(codes, count, values) @ self._sparse
+        total = np.zeros((self.layout.size, count))
+        for rows, columns, regressors in self.pieces():
+            for column, products in zip(columns, regressors * values[rows]):
+                np.add.at(total[column], codes[rows], products)
+        return total.T
 
     def within(self, values: Array) -> Array:
         """Further variables, treated as the regressors were."""

@@ -59,7 +59,9 @@ class Fitted:
 
 def inflation(leverage: Array) -> Array:
     """1 / (1 - leverage), or zero for a row that is fitted exactly."""
-    return np.divide(1, 1 - leverage, out=np.zeros_like(leverage), where=leverage < FULL_LEVERAGE)
+    left = 1 - leverage
+    left[leverage >= FULL_LEVERAGE] = np.inf
+    return np.reciprocal(left, out=left)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +94,11 @@ class LinearFit:
         return self.ssr / self.df_resid
 
     def sandwich(self, meat: Array) -> Array:
-        cov = self.bread @ meat @ self.bread.T
-        return (cov + cov.T) / 2
+        rows, columns = (np.flatnonzero(self.bread.any(axis=axis)) for axis in (1, 0))
+        bread, cov = self.bread[np.ix_(rows, columns)], np.zeros_like(self.bread)
+        used = bread @ meat[np.ix_(columns, columns)] @ bread.T
+        cov[np.ix_(rows, rows)] = (used + used.T) / 2
+        return cov
 
 
 def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], str]) -> Array:

@@ -1,0 +1,180 @@
+"""Time and peak memory from a DataFrame to finished output, beside the peers.
+
+    python benchmarks/speed.py [peers] [scaling] [--repeats 3] [--only JOB ...]
+
+Each side of each job runs in its own process, on the same data: x ~ Beta(2, 4), Feng's quartic and three
+normal controls. Imports and making the data are not timed. The time is the best of the repeats (one, for
+a run of over 20 s), after a warm-up on 2,000 rows. Memory is the process's peak, the data included.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from tabulate import tabulate
+
+CONTROLS = ["w1", "w2", "w3"]
+NSIMS = 5000
+
+
+def simulate(n: int, labels: dict[str, int]) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    data = {"x": rng.beta(2, 4, n)} | {name: rng.standard_normal(n) for name in CONTROLS}
+    data["y"] = np.polyval([24, -98.8, 112.4, -44.4, 3.6], data["x"]) + 0.5 * rng.standard_normal(n)
+    data["y"] += data["w1"] + data["w2"] + data["w3"]
+    return pd.DataFrame(data | {name: rng.integers(count, size=n) for name, count in labels.items()})
+
+
+def formula(options: str = "") -> str:
+    return f"y ~ s(x{options}) + {' + '.join(CONTROLS)}"
+
+
+def our_binscatter(data: pd.DataFrame, bins: str = "", **model: Any) -> int:
+    import unifinf as uif
+
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}} if "g" in data else {}
+    res = uif.binscatter(formula(bins), data, **model).fit(**clusters)
+    res.band(nsims=NSIMS).to_frame()
+    return len(res.dots)
+
+
+def binsreg(data: pd.DataFrame, nbins: int | None = None) -> int:
+    import binsreg
+
+    options = {"line": (3, 3), "cb": (3, 3), "nsims": NSIMS, "simsgrid": 20, "noplot": True, "randcut": 1}
+    fit = binsreg.binsreg(data["y"], data["x"], data[CONTROLS], nbins=nbins, cluster=data.get("g"), **options)
+    return len(fit.data_plot[0].dots)
+
+
+def our_intervals(data: pd.DataFrame) -> int:
+    import unifinf as uif
+
+    return len(uif.binscatter(formula(", nbins=50"), data, curve=(1, 1)).fit().dots)
+
+
+def binscatter_intervals(data: Any) -> int:
+    from binscatter import binscatter
+
+    return len(binscatter(data, "x", "y", controls=CONTROLS, num_bins=50, ci="rbc", return_type="native"))
+
+
+def our_hac(data: pd.DataFrame) -> int:
+    import unifinf as uif
+
+    return len(uif.series(formula(", nbins=20"), data).fit("HAC", {"maxlags": 20}).bse) - 6
+
+
+def statsmodels_hac(data: pd.DataFrame) -> int:
+    import statsmodels.formula.api as smf
+
+    model = smf.ols(f"y ~ bs(x, df=22) + {' + '.join(CONTROLS)}", data)
+    return len(model.fit(cov_type="HAC", cov_kwds={"maxlags": 20}).bse) - 6
+
+
+def our_absorbed_series(data: pd.DataFrame) -> int:
+    import unifinf as uif
+
+    res = uif.series(formula(), data, absorb=["a", "b"]).fit()
+    res.band(nsims=NSIMS).to_frame()
+    return res.nbins
+
+
+class Job(NamedTuple):
+    rows: int
+    ours: Callable[[Any], int]
+    peer: Callable[[Any], int] | None = None
+    target: str = ""
+    labels: dict[str, int] | None = None
+
+
+FIFTY = partial(our_binscatter, bins=", nbins=50"), partial(binsreg, nbins=50)
+EFFECTS = {"a": 100_000, "b": 1000}
+PEERS = {
+    "1M, bins chosen": Job(10**6, our_binscatter, binsreg, "40x, 600 MB"),
+    "100k, bins chosen": Job(10**5, our_binscatter, binsreg, "10x"),
+    "1M, 50 bins, robust": Job(10**6, *FIFTY, "8x"),
+    "1M, 50 bins, 1,000 clusters": Job(10**6, *FIFTY, "5x", {"g": 1000}),
+    "1M, 50 bins, intervals at the dots": Job(10**6, our_intervals, binscatter_intervals, "1x"),
+    "1M, spline, HAC": Job(10**6, our_hac, statsmodels_hac, "5x"),
+    "1,000, bins chosen": Job(1000, our_binscatter, binsreg, "3x"),
+}
+SCALING = {
+    "10M, bins chosen": Job(10**7, our_binscatter, target="15 times 1M, 3 GB"),
+    "1M, two effects, series": Job(10**6, our_absorbed_series, None, "10 s", EFFECTS),
+    "1M, two effects, binscatter": Job(
+        10**6, partial(our_binscatter, absorb=["a", "b"]), None, "10 s", EFFECTS
+    ),
+}
+
+
+def measure(job: Job, side: str, repeats: int) -> dict[str, float]:
+    run = getattr(job, side)
+
+    def table(rows: int, labels: dict[str, int]) -> Any:
+        data = simulate(rows, labels)
+        return __import__("polars").from_pandas(data) if run is binscatter_intervals else data
+
+    times: list[float] = []
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        run(table(2000, dict.fromkeys(job.labels or {}, 200)))
+        data = table(job.rows, job.labels or {})
+        while len(times) < repeats * (5 if job.rows <= 1000 else 1) and max(times, default=0) < 20:
+            start = time.perf_counter()
+            bins = run(data)
+            times.append(time.perf_counter() - start)
+    return {"s": min(times), "MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, "bins": bins}
+
+
+def in_own_process(name: str, side: str, repeats: int) -> dict[str, float]:
+    command = [sys.executable, __file__, "--measure", name, side, "--repeats", str(repeats)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        print(f"{name}, {side}: failed with status {done.returncode}\n{done.stderr[-500:]}", file=sys.stderr)
+        return dict.fromkeys(("s", "MB", "bins"), np.nan)
+    return json.loads(done.stdout)
+
+
+def row(name: str, job: Job, repeats: int, with_peer: bool) -> dict[str, Any]:
+    ours = in_own_process(name, "ours", repeats)
+    result = {"job": name, "target": job.target} | ours
+    if job.peer is not None and with_peer:
+        peer = in_own_process(name, "peer", repeats)
+        result |= {f"peer {key}": value for key, value in peer.items()} | {
+            "times faster": peer["s"] / ours["s"]
+        }
+    print(result, file=sys.stderr, flush=True)
+    return result
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=["peers", "scaling"])
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", nargs="*", help="jobs whose names hold one of these")
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.measure:
+        print(json.dumps(measure((PEERS | SCALING)[args.measure[0]], args.measure[1], args.repeats)))
+        return
+    for part in args.parts:
+        jobs = {"peers": PEERS, "scaling": SCALING}[part]
+        chosen = [name for name in jobs if not args.only or any(text in name for text in args.only)]
+        rows = [row(name, jobs[name], args.repeats, not args.no_peers) for name in chosen]
+        print(tabulate(rows, "keys", "rst", floatfmt=".5g"))
+
+
+if __name__ == "__main__":
+    main()
