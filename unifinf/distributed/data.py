@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
@@ -21,6 +20,7 @@ from unifinf.design.timeline import Timeline, warn_if_sparse
 from unifinf.distributed.blocks import Blocks, Timing
 from unifinf.distributed.clock import Clock, RowClock, require_time_order
 from unifinf.distributed.dataset import DaskDataset, Reading
+from unifinf.distributed.lazy import lazy_series
 from unifinf.distributed.marginal import marginals, sort
 from unifinf.distributed.source import DaskSource, Step, by_first_variable, through, with_history
 from unifinf.distributed.survey import Survey, survey
@@ -94,9 +94,10 @@ class DaskData(RegressionData, ClientOnly):
         if not options.has_lags:
             return Covariance(options, clusters, ncells=0 if blocks.cells is None else len(blocks.cells))
         if clusters and sum(timing.entities for timing in self._timings) > clusters[0][1]:
+            entity = clusters[0][0]
             raise ValueError(
-                f"cov_type={options.kind!r} takes lags within {clusters[0][0]}, so with a Dask DataFrame "
-                f"the rows of each must lie in one partition. Pass data.shuffle({clusters[0][0]!r}), with time=."
+                f"cov_type={options.kind!r} takes lags within {entity}, so with a Dask DataFrame "
+                f"the rows of each must lie in one partition. Pass data.shuffle({entity!r}), with time=."
             )
         span = max(timing.periods[1] for timing in self._timings) + 1
         listed = self._survey.levels.get(("time", None))
@@ -140,9 +141,7 @@ class DaskData(RegressionData, ClientOnly):
         empty = pd.Series([], self._dataset.empty_index, dtype, name)
         task = remote(partial(_per_row, self._blocks, blocks.steps, function, empty))
         parts = [task(frame, number) for number, frame in enumerate(self._frames)]
-        return dd.from_delayed(
-            parts, empty, None if None in self._divisions else self._divisions, verify_meta=False
-        )
+        return lazy_series(parts, empty, self._divisions)
 
     def in_memory(self, purpose: str) -> Sample:
         raise ValueError(

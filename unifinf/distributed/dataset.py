@@ -20,6 +20,7 @@ from unifinf.design.namespace import ABSENT, Namespace
 from unifinf.design.smooth import SmoothSpec, smooth_spec
 from unifinf.design.terms import SmoothCall, parse_formula
 from unifinf.design.timeline import Step, Timeline, as_times
+from unifinf.distributed.lazy import partitions
 from unifinf.distributed.marginal import rank_refusal
 from unifinf.distributed.rowwise import require_rowwise
 
@@ -169,9 +170,7 @@ class DaskDataset:
             *(each.key for each in (*reading.options.values(), reading.time, *groups) if each),
         }
         data = self._data.assign(**series) if series else self._data
-        # Simplifying drops the unused columns at the source. A full optimization would also merge partitions.
-        data = data[[name for name in data.columns if name in named]].simplify()
-        return reading, data.to_delayed(optimize_graph=False), data.divisions
+        return reading, partitions(data[[name for name in data.columns if name in named]]), data.divisions
 
     @property
     def empty_index(self) -> pd.Index:

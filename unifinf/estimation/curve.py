@@ -13,7 +13,7 @@ from unifinf._typing import Array, Orders
 from unifinf.basis.family import rows_to_csr
 from unifinf.estimation.design import Design, Layout
 from unifinf.estimation.regression import Solution
-from unifinf.estimation.rows import Rows
+from unifinf.estimation.rows import InMemory, Rows
 from unifinf.estimation.terms import Term
 from unifinf.inference.curve import Axis, Curve, Parametric
 from unifinf.inference.misfit import LessKnown, less_known
@@ -190,12 +190,26 @@ def _inverse(gram: Array) -> tuple[Array, int]:
     return root @ root.T, int(kept.sum())
 
 
+def _require_pointwise(null: Parametric, term: Term) -> None:
+    """Each block evaluates the null on its own rows, so a value must not depend on the other points."""
+    points = np.array([np.linspace(each.low, each.high, 64) for each in term.marginals[0]])
+    for function in filter(None, (null.columns, null.known)):
+        whole, pieces = function(points), [function(piece) for piece in np.split(points, [5, 40], axis=1)]
+        if not np.allclose(whole, np.hstack(pieces), rtol=1e-6, atol=1e-9 * np.abs(whole).max()):
+            raise ValueError(
+                f"The null ({null.words}) depends on the whole column, as x - x.mean() does, so it cannot be "
+                "evaluated one Dask partition at a time. Write such constants as numbers."
+            )
+
+
 class _NullFit:
     """The regression with one term replaced by the columns of a null."""
 
     def __init__(self, reader: _Reader, null: Parametric) -> None:
         self.reader, self.null, self.fit = reader, null, reader.solution.fit
         self.ngroups = len(reader.term.marginals)
+        if not isinstance(self.fit.designs, InMemory):
+            _require_pointwise(null, reader.term)
         self.cross, self.products = self.fit.designs.sum(
             partial(_null_sums, null, reader.number, self.ngroups)
         )

@@ -11,7 +11,7 @@ from unifinf._checks import check_flag, check_share, check_size
 from unifinf._typing import Array
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.design.columns import Labels
-from unifinf.design.frames import column, has_column
+from unifinf.design.frames import column, has_column, is_dask
 from unifinf.design.recipe import NewRows
 from unifinf.estimation.curve import SeriesCurve
 from unifinf.estimation.design import Design
@@ -63,9 +63,7 @@ class SeriesResults(CurveResults):
         regression, notes = cls._regress(data, method)
         notes = words.bin_changes(regression.terms) + notes
         if regression.wanted is not None:
-            notes.append(
-                "The rows could not identify as many bins as the selector chose, so there are fewer."
-            )
+            notes.append("The values are too few for as many bins as the selector chose, so there are fewer.")
         for note in notes:
             warn(note, DataWarning)
         return cls(model, data, regression, use_t, notes)
@@ -204,6 +202,10 @@ class SeriesResults(CurveResults):
         """
         if exog is None:
             return self.fittedvalues
+        if is_dask(exog) and not isinstance(self._data, InMemoryData):
+            from unifinf.distributed.lazy import lazy_predictions
+
+            return lazy_predictions(self._data.recipe, self._data.smooths, self._solution, exog)
         new = self._data.recipe.new_rows(exog, self._data.smooths)
         values = np.full(len(new.frame), np.nan)
         values[new.complete] = new_regressors(self._solution, new) @ self._solution.coefficients
@@ -315,7 +317,9 @@ class SeriesResults(CurveResults):
         tests = [self.sup_t_test(term=number, alpha=alpha)]
         if self._regression.center.terms[number].family.size > len(self._regression.terms[number].marginals):
             flat = self.sup_t_test(term=number, alpha=alpha, reference="mean")
-            tests.append(replace(flat, null=flat.null.replace("less its mean equals 0", "equals its mean")))
+            tests.append(
+                replace(flat, null=flat.null.replace("less its mean equals 0 everywhere", "is flat"))
+            )
         return tests
 
     def _column(self) -> Column:
