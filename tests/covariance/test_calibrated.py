@@ -77,7 +77,8 @@ def test_windows(weighted, cov_type, model, times, nperiods):
     sets = [s for end in range(times.max() + length) if (s := (times <= end) & (times > end - length)).any()]
     assert_allclose(ours["se"] ** 2, dense.jackknife(sets) / length * (1 - length / nperiods), rtol=1e-8)
     gain = 3 * length**2 / (2 * length**2 + 1)
-    assert_allclose(ours["df"], gain * length / dense.concentration(sets) - (gain - 1), rtol=1e-8)
+    df = gain * length / dense.concentration(sets) - (gain - 1)
+    assert_allclose(ours["df"], df - 2 * (gain - 1) * (1 - 1 / df), rtol=1e-8)
 
 
 def test_another_kernel_is_kept():

@@ -77,7 +77,7 @@ def test_one_sided_alternatives_and_where_the_violation_lies():
     )
     assert larger.pvalue < 1e-6 and smaller.pvalue > 0.5 and smaller.statistic < 0
     assert larger.location == pytest.approx(0.9, abs=0.05)
-    assert larger.null == "s(x) is at most 0.2 for all x on the grid"
+    assert larger.null == "s(x) is at most 0.2 everywhere on the grid"
     test = res.shape_test("increasing")
     assert 0.92 < test.location < 1.1 and f"x = {test.location:.4g}" in test.summary().as_text()
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
@@ -72,6 +73,16 @@ def test_a_mass_point():
     with pytest.warns(uif.DataWarning, match="10 bins became"):
         res = uif.binscatter("y ~ s(x, nbins=10)", data).fit()
     assert res.dots["nobs"].sum() == 300 and np.isfinite(res.band().to_frame()["upper"]).all()
+
+
+@pytest.mark.parametrize("rhs", ["s(disea)", "s(disea, nbins=18)", "s(disea, nbins=40)"])
+def test_a_spline_does_not_swing_between_heaped_values(rhs):
+    data = sm.datasets.randhie.load_pandas().data  # 31 values, most rows on a dozen of them
+    with pytest.warns(uif.DataWarning):
+        res = uif.binscatter(f"mdvis ~ {rhs}", data).fit()
+    frame = res.band(trim=0.02).to_frame()
+    assert frame["center"].between(0, 10).all() and frame["se"].between(0.01, 2).all()
+    assert np.isfinite(res.sup_t_test().statistic)
 
 
 def test_groups():

@@ -98,6 +98,7 @@ class Freedom:
         concentration = squares + self.light_share * np.maximum(1 - heavy, 0) ** 2
         # Overlap gains nothing where one window decides, so that case keeps its one degree of freedom.
         df = self.gain / np.clip(concentration, 1e-300, 1) - (self.gain - 1)
+        df -= 2 * max(self.gain - 1, 0) * (1 - 1 / df)  # and windows lose one to the fit of the mean
         df = np.where(concentration > 1e-200, np.minimum(df, self.fit.nobs), self.fit.df_resid)
         return np.where(self._is_blind(through), 0, df)
 

@@ -24,6 +24,7 @@ _COMMON_NAMES = {
     ("day", 7): "weekly",
     ("business day", 1): "business daily",
 }
+_PERIOD_NAMES = {"D": "daily", "W": "weekly", "M": "monthly", "Q": "quarterly", "Y": "annual", "A": "annual"}
 # Decimal years such as 1990.083 are rounded, so a step may be off by this share of itself.
 _ROUNDING = 0.13
 
@@ -44,6 +45,8 @@ class Step:
         if self.unit == "nanosecond":
             return str(pd.Timedelta(int(self.size)))
         if self.alias is not None:
+            if self.size == 1 and (name := _PERIOD_NAMES.get(self.alias.split("-")[0])):
+                return name
             return self.alias if self.size == 1 else f"{self.size:g} x {self.alias}"
         if self.unit == "month" and self.size > 12 and self.size % 12 == 0:
             return f"{self.size // 12:g} years"

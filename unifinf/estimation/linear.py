@@ -13,8 +13,9 @@ from unifinf.estimation.design import Design, Layout
 from unifinf.estimation.rows import Source
 from unifinf.estimation.scaling import first_dependent
 
-# A column is taken to be explained by the earlier ones once less than this share of it is left.
-_UNIDENTIFIED = 1e-10
+# A column is taken to be explained by the others once they inflate its variance this much. Beyond that,
+# rounding would reach the standard errors of everything else.
+_MAX_INFLATION = 1e10
 # A row with this much leverage is fitted exactly, so its residual says nothing.
 FULL_LEVERAGE = 1 - 1e-8
 
@@ -109,10 +110,12 @@ def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], 
     """
     scale = np.where(scale[free] > 0, scale[free], 1)
     scales, block = np.outer(scale, scale), np.ix_(free, free)
-    root, dependent = first_dependent(gram[block] / scales, _UNIDENTIFIED)
+    root, dependent = first_dependent(gram[block] / scales, 1 / _MAX_INFLATION)
     if dependent is not None:
         raise Unidentified(explain(int(free[dependent])))
     lower = np.tril(linalg.lapack.dpotri(root, lower=True)[0])
+    if lower.diagonal().max() > _MAX_INFLATION:
+        raise Unidentified(explain(int(free[np.argmax(lower.diagonal())])))
     inverse = np.zeros_like(gram)
     inverse[block] = (lower + np.tril(lower, -1).T) / scales
     return inverse

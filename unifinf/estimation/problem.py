@@ -9,6 +9,7 @@ import numpy as np
 from unifinf._checks import listing
 from unifinf._typing import Array
 from unifinf.basis.marginal import Marginal, SortedValues
+from unifinf.basis.product import Product
 from unifinf.design.sample import Sample
 from unifinf.design.smooth import Smooth
 from unifinf.estimation.absorb import AbsorbedDesign, Effects
@@ -125,6 +126,9 @@ class NormalEquations:
         free = free_columns(self.layout, terms, first_slot)
         rank = len(free) + self.problem.absorbed_rank
         _require_rows(self.problem.nobs, rank)
+        for slot, term in enumerate(terms, start=first_slot):
+            for group in filter(term.needs_steadying, range(len(term.marginals))):
+                self._require_own_values(term, slot, group, steady=True)
         explain = partial(self._why_unidentified, terms, first_slot)
         return inverse_on(self.gram, free, np.sqrt(np.diag(self.raw_gram)), explain), rank
 
@@ -143,6 +147,27 @@ class NormalEquations:
     def solve(self, terms: Sequence[Term]) -> LinearFit:
         return self.fit(*self.inverse(terms))
 
+    def _require_own_values(self, term: Term, slot: int, group: int, *, steady: bool = False) -> None:
+        """Refuse a basis that its own variables do not determine, whatever else is in the model."""
+        own = self.layout.columns(slot, group)
+        gram = self.raw_gram[np.ix_(own, own)]
+
+        def explain(column: int = 0) -> str:
+            distinct = " and ".join(
+                f"{m.ndistinct:,} distinct values of {m.name}" for m in term.marginals[group]
+            )
+            return (
+                f"{term.spec.label}{term.in_group(group)}, of degree {term.degree} with {len(own):,} "
+                f"coefficients, is not identified: some bin has too few of the {distinct}. Use fewer bins or "
+                "a lower degree; with very few values, degree=0."
+            )
+
+        inverse = inverse_on(gram, np.arange(len(own)), np.sqrt(np.diag(gram)), explain)
+        if steady and _swings(
+            term.bases[group], inverse * self.problem.scaling.total_weight / self.problem.nobs
+        ):
+            raise Unidentified(explain())
+
     def _why_unidentified(self, terms: Sequence[Term], first_slot: int, column: int) -> str:
         layout, problem = self.layout, self.problem
         absorbed = f"the absorbed effects ({listing(problem.effect_names)})"
@@ -159,24 +184,25 @@ class NormalEquations:
         slot = int(np.searchsorted(layout.starts, column, side="right")) - 1
         term = terms[slot - first_slot]
         group = int(np.searchsorted(term.family.starts, column - layout.starts[slot], side="right")) - 1
-        own = layout.columns(slot, group)
-        distinct = " and ".join(f"{m.ndistinct:,} distinct values of {m.name}" for m in term.marginals[group])
-        what = (
-            f"{term.spec.label}{term.in_group(group)}, of degree {term.degree} with {len(own):,} "
-            "coefficients,"
-        )
-        try:
-            inverse_on(self.raw_gram, own, np.sqrt(np.diag(self.raw_gram)), str)
-        except Unidentified:
-            return (
-                f"{what} is not identified: some bin has too few of the {distinct}. Use fewer bins or a "
-                "lower degree; with very few values, degree=0."
-            )
+        self._require_own_values(term, slot, group)
+        what = f"{term.spec.label}{term.in_group(group)}"
         others = [absorbed] * bool(problem.effect_names) + ["the other smooth terms"] * (len(terms) > 1)
         return (
             f"{what} is collinear with {' or '.join(others)}. Its variables and groups must vary within "
             "those."
         )
+
+
+def _swings(basis: Product, inverse: Array) -> bool:
+    """Whether some bin is far less sure inside than at its edges, although many rows pin those down."""
+    (line,) = basis.lines
+    bins, places = np.repeat(np.arange(line.nbins), 5), np.tile(np.linspace(0, 1, 5), line.nbins)
+    values, columns = line.values(line.knots[bins] + places * line.width(bins), bins, 0), line.columns[bins]
+    leverage = np.einsum(
+        "in,nij,jn->n", values, inverse[columns[:, :, None], columns[:, None]], values
+    ).reshape(-1, 5)
+    edges = leverage[:, [0, -1]].max(axis=1)
+    return bool(((leverage.max(axis=1) > 16 * edges) & (edges < 0.1)).any())
 
 
 def _require_rows(nobs: int, rank: int) -> None:

@@ -1,7 +1,7 @@
 """Series regression: the bins, the fit, and the corrected fit that inference rests on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -38,7 +38,7 @@ class Method:
         if self.correction is None or term.is_saturated:
             return term
         if self.curve is not None:
-            return term.with_degree(*self.curve, "bspline")
+            return replace(term.with_degree(*self.curve, "bspline"), is_drawn=True)
         return term if self.correction == "auto" and term.spec.basis == "legendre" else term.higher
 
 

@@ -50,6 +50,7 @@ class Term:
     groups: pd.Index | None = None
     partitions: Sequence[tuple[Partition, ...]] = ()
     total_degree: bool = False
+    is_drawn: bool = False  # a binscatter's curve, which must be steady on any bins
 
     def __post_init__(self) -> None:
         for group, marginals in enumerate(self.marginals):
@@ -85,6 +86,16 @@ class Term:
     def is_saturated(self) -> bool:
         """Whether every distinct value has its own coefficient, which leaves no bias to correct."""
         return all(each.values is not None for partitions in self.partitions for each in partitions)
+
+    def needs_steadying(self, group: int) -> bool:
+        """Whether a spline that the user did not spell out could swing between heaped values."""
+        if self.degree == 0 or self.ndim > 1 or not (self.spec.is_automatic or self.is_drawn):
+            return False
+        (marginal,), (bins,) = self.marginals[group], self.partitions[group]
+        is_heaped = bins.nbins < bins.asked or marginal.ndistinct <= min(
+            4 * (bins.nbins + self.degree), marginal.size / 2
+        )
+        return bins.nbins > 1 and is_heaped
 
     def binned(self, nbins: Sequence[int] | None = None) -> "Term":
         """With so many bins along each variable of each group; by default, as its options say."""

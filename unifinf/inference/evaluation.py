@@ -16,14 +16,16 @@ from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.curve import Axis, Curve
 from unifinf.inference.grid import given_points, grid_index, make_grid, values_at
 from unifinf.inference.process import Process, stack
+from unifinf.inference.student import half_width
 
 # One group's curve, or the first group's less the second's.
 Contrast = tuple[int, ...]
 
-# With fewer degrees of freedom, one row, cluster or stretch of time has nine tenths of the weight.
-_THIN_DF = 1.2
-# A lone extreme point always rests on one row. It takes this share of the grid to make a stretch.
-_THIN_SHARE = 0.03
+# A point is thin if one row, cluster or stretch of time has 95% of its weight, or if its 99% interval is
+# this many times the median one. A lone extreme point often is, so it takes a share of the grid to warn.
+_THIN_DF = 1.1
+_THIN_WIDTH = 100
+_THIN_SHARE = 0.04
 _ORDINALS = {1: "the slope", 2: "the second derivative", 3: "the third derivative"}
 
 
@@ -101,9 +103,11 @@ class Evaluation:
 
     def warn_where_thin(self) -> None:
         stretches = []
-        for part, df in zip(self.parts, self.split(self.process.df)):
-            if (df == 0).any() or np.mean(df < _THIN_DF) >= _THIN_SHARE:
-                stretches += _stretches(part, df < _THIN_DF)
+        widths = self.split(half_width(self.process, 2.576))
+        for part, df, width in zip(self.parts, self.split(self.process.df), widths):
+            thin = (df < _THIN_DF) | (np.isfinite(df) & (width > _THIN_WIDTH * np.median(width)))
+            if (df == 0).any() or thin.mean() >= _THIN_SHARE:
+                stretches += _stretches(part, thin)
         if stretches:
             extent = "unbounded" if (self.process.df == 0).any() else "very wide"
             warn(

@@ -170,13 +170,15 @@ class Evidence:
         )
 
 
-def _everywhere(evaluation: Evaluation, quantifier: str) -> str:
-    """Such as "for all x", with the range if it is trimmed and the groups if there are several."""
-    axes, request = evaluation.parts[0].axes, evaluation.request
-    words = f"for {quantifier} {', '.join(axis.name for axis in axes)}"
-    if request.trim:
-        words += f" in the central {100 * (1 - request.trim):g}%"
-    return words if np.ndim(request.grid) == 0 else f"{words} on the grid"
+def _where(evaluation: Evaluation, quantifier: str) -> str:
+    """Such as "everywhere", with the range if it is limited and the groups if there are several."""
+    return f"{quantifier}where{_range(evaluation)}{_in_groups(evaluation, quantifier)}"
+
+
+def _range(evaluation: Evaluation) -> str:
+    request = evaluation.request
+    trimmed = f" over the central {100 * (1 - request.trim):g}%" if request.trim else ""
+    return trimmed if np.ndim(request.grid) == 0 else f" on the grid{trimmed}"
 
 
 def _in_groups(evaluation: Evaluation, quantifier: str) -> str:
@@ -198,8 +200,8 @@ def sup_t_test(
     target = f"{null:g}" if isinstance(null, numbers.Real) else "the given function"
     return simulation.run(evaluation, null, sign).result(
         "Uniform Test",
-        f"{subject} {holds} {target} {_everywhere(evaluation, 'all')}{_in_groups(evaluation, 'every')}",
-        f"{subject} {fails} {target} {_everywhere(evaluation, 'some')}{_in_groups(evaluation, 'some')}",
+        f"{subject} {holds} {target} {_where(evaluation, 'every')}",
+        f"{subject} {fails} {target} {_where(evaluation, 'some')}",
     )
 
 
@@ -227,8 +229,8 @@ def shape_test(curve: Curve, request: Request, simulation: Simulation, shape: st
         along = " in " + " and in ".join(axes[int(np.argmax(deriv))].name for deriv in derivs)
     return simulation.run(evaluation, 0, sign).result(
         "Shape Test",
-        f"{subject} is {shape}{along} {_everywhere(evaluation, 'all')}{_in_groups(evaluation, 'every')}",
-        f"{subject} is not {shape}{along} {_everywhere(evaluation, 'some')}{_in_groups(evaluation, 'some')}",
+        f"{subject} is {shape}{along} {_where(evaluation, 'every')}",
+        f"{subject} is not {shape}{along} {_where(evaluation, 'some')}",
     )
 
 
@@ -238,8 +240,8 @@ def spec_test(curve: Curve, request: Request, simulation: Simulation, null: Para
     subject = evaluation.subject(with_deriv=False)
     return simulation.run(evaluation).result(
         "Specification Test",
-        f"{subject} is {null.words}{_in_groups(evaluation, 'every')}",
-        f"{subject} is not {null.words}{_in_groups(evaluation, 'some')}",
+        f"{subject} is {null.words}{_range(evaluation)}{_in_groups(evaluation, 'every')}",
+        f"{subject} is not {null.words}{_range(evaluation)}{_in_groups(evaluation, 'some')}",
     )
 
 

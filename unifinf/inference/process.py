@@ -119,11 +119,10 @@ class Process:
 
     @cached_property
     def se(self) -> Array:
-        """Standard errors, as the covariance has them: zero where nothing is left but rounding."""
+        """Standard errors. Where terms cancel they stop at the rounding error, never at a false zero."""
         cov = self.sampling.cov
-        variance = self._chunked.quadratic(cov)
         ceiling = abs(self.matrix) @ np.sqrt(np.abs(cov.diagonal()))
-        return np.sqrt(np.where(variance > 1e-15 * ceiling**2, variance, 0))
+        return np.sqrt(np.maximum(self._chunked.quadratic(cov), 1e-15 * ceiling**2))
 
     @property
     def scale(self) -> Array:

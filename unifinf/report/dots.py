@@ -43,9 +43,12 @@ def plot_binscatter(
     if intervals:
         entries.append((marks[-1][1], f"{plots.level(drawn.alpha)} pointwise intervals at the dots"))
     if overlay is not None:
+        colors = ["black"] if len(overlay) == 1 else [plots.style(k)[0] for k in range(len(overlay))]
         lines = [
-            ax.plot(plots.positions(fit.index), fit.to_numpy(), color="black", linestyle=":")[0]
-            for fit in overlay
+            ax.plot(
+                plots.positions(fit.index), fit.to_numpy(), color=color, linestyle=(0, (1, 1)), linewidth=1.2
+            )[0]
+            for fit, color in zip(overlay, colors)
         ]
         entries.append((lines[0], f"polynomial of degree {degree}"))
     return plots.finish(ax, drawn.to_frame().index.names[-1], drawn._quantity, entries)

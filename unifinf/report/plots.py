@@ -14,7 +14,7 @@ COLORS = ("#1b4f8a", "#c8571b", "#2e7d5b", "#7b3f98", "#8c6d1f", "#4d4d4d")
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
 
-# The view reaches at most this many typical half-widths of the band beyond the curve.
+# The view reaches this many typical half-widths beyond the curve, or most of the curve's own range.
 _VIEW = 4.0
 
 
@@ -75,7 +75,8 @@ def view_limits(curves: Iterable[pd.DataFrame], also: Array | None = None) -> tu
         bounded = np.isfinite(reach)
         typical = np.median(reach[bounded]) if bounded.any() else np.ptp(center[np.isfinite(center)]) / _VIEW
         trusted = center[reach <= _VIEW * typical] if bounded.any() else center
-        low, high = np.nanmin(trusted) - _VIEW * typical, np.nanmax(trusted) + _VIEW * typical
+        room = max(_VIEW * typical, 0.7 * (np.nanmax(trusted) - np.nanmin(trusted)))
+        low, high = np.nanmin(trusted) - room, np.nanmax(trusted) + room
         shown += [np.clip(lower, low, high), np.clip(upper, low, high)]
     values = np.concatenate(shown)
     low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()

@@ -1,0 +1,34 @@
+"""One small fit of each model, under names of the caller's choosing."""
+
+import numpy as np
+import pandas as pd
+
+import unifinf as uif
+
+MODELS = ("series", "binscatter", "panel", "trend", "causality")
+
+
+def data(y="y", x="x", w="w", labels=("a", "b")):
+    rng, n = np.random.default_rng(0), 240
+    frame = pd.DataFrame({x: rng.random(n), w: rng.normal(size=n), "group": rng.choice(labels, n)})
+    frame[y] = np.sin(3 * frame[x]) + frame[w] / 2 + rng.normal(size=n)
+    frame["unit"], frame["year"] = np.divmod(np.arange(n), 12)
+    frame["policy"] = rng.logistic(size=n) < frame[w] - 1
+    return frame.assign(date=pd.date_range("1990-01-01", periods=n, freq="MS"), weight=rng.uniform(1, 2, n))
+
+
+def fit(model, y="y", x="x", w="w", labels=("a", "b")):
+    frame = data(y, x, w, labels)
+    outcome, (y, x, w) = y, (name if name.isidentifier() else f"Q({name!r})" for name in (y, x, w))
+    if model == "series":
+        return uif.series(f"{y} ~ s({x}, by=group) + np.tanh({w})", frame, time="date").fit("HAC")
+    if model == "binscatter":
+        binscatter = uif.binscatter(f"{y} ~ s({x}) + {w} + group", frame, absorb="year", weights="weight")
+        return binscatter.fit("cluster", {"groups": "unit"})
+    if model == "panel":
+        return uif.panel(f"{y} ~ s({x}) + lag({y}) + {w}", frame, entity="unit", time="year").fit()
+    if model == "trend":
+        return uif.trend(f"{y} ~ {w}", frame, time="date").fit()
+    return uif.causality(f"policy ~ {w}", frame, outcome=outcome, leads=range(1, 3), time="date").fit(
+        nsims=199
+    )

@@ -1,0 +1,124 @@
+import copy
+import json
+import multiprocessing
+import pickle
+import zipfile
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import unifinf as uif
+from tests import fits
+from tests.simulated import panel
+from unifinf.storage import files
+
+FORMAT_1 = Path(__file__).parents[1] / "data" / "format1"
+
+
+def figures(res):
+    """The numbers that a user would publish."""
+    if not hasattr(res, "band"):
+        return [
+            *res.to_frame()[["statistic", "pvalue", "parametric_pvalue"]].to_numpy().ravel(),
+            res.joint_pvalue,
+        ]
+    band = res.band(grid=4).to_frame()
+    return [*res.params, *res.bse, *band["center"], *band["se"], *res.predict(fits.data()[20:24])]
+
+
+@pytest.fixture(scope="module", params=fits.MODELS)
+def res(request):
+    return fits.fit(request.param)
+
+
+def test_save_pickle_and_copy_give_the_same_results(res, tmp_path):
+    res.save(tmp_path / "fit")
+    for other in (uif.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
+        assert type(other) is type(res) and other.summary().as_text() == res.summary().as_text()
+        assert_allclose(figures(other), figures(res), rtol=1e-10)
+    assert other.plot().axes
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+
+
+@pytest.mark.parametrize("model", fits.MODELS)
+def test_format_1_still_opens(model):
+    """These files are never written again: every release must give what was published from them."""
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())[model]
+    res = uif.load(FORMAT_1 / f"{model}.unifinf")
+    assert_allclose(figures(res), expected, rtol=1e-6)
+    assert res.summary().as_text() and res.plot().axes
+
+
+def test_results_cross_processes(monkeypatch, request):
+    monkeypatch.setenv("PYTHONPATH", str(request.config.rootpath))
+    fitted = joblib.Parallel(2)(joblib.delayed(fits.fit)(model) for model in fits.MODELS)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        returned = pool.map(copy.copy, fitted)
+    for model, res in zip(fits.MODELS, returned):
+        assert_allclose(figures(res), figures(fits.fit(model)), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d.set_index(["g", "t"], drop=False),
+        lambda d: d.set_index(pd.period_range("1700", periods=300, freq="Y")),
+        lambda d: d.set_index(pd.date_range("2000-01-01", periods=300, tz="Asia/Tokyo")),
+        lambda d: d.assign(arm=pd.cut(d["z"], 3)).set_index(d["arm"].astype("string")),
+        lambda d: d.assign(arm=pd.to_datetime(d["g"] % 2, unit="D")),
+    ],
+)
+def test_indexes_labels_and_learned_transforms_are_kept(change):
+    data, scale = change(panel()), 3  # noqa: F841 (the formula reads it)
+    model = uif.series("y ~ s(x, knots=[0.5]) + C(arm) + bs(w1, df=3) + I(scale * w2)", data)
+    res = pickle.loads(pickle.dumps(model)).fit("HAC", {"kernel": lambda lags: 0.5 ** np.arange(lags + 1)})
+    other = pickle.loads(pickle.dumps(res))
+    assert other.resid.index.tolist() == data.index.tolist()
+    assert_allclose([*other.bse, *other.predict(data[:5])], [*res.bse, *res.fittedvalues[:5]])
+
+
+def test_a_local_function_is_needed_only_to_predict():
+    def fitted():
+        def squash(values):
+            return np.tanh(values)
+
+        return uif.series("y ~ s(x) + squash(w1)", panel()).fit()
+
+    res = pickle.loads(pickle.dumps(fitted()))
+    assert res.band().critical_value == fitted().band().critical_value
+    with pytest.raises(ValueError, match="uses 'squash', which could not be stored"):
+        res.predict(panel())
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path, res = tmp_path / "fit", fits.fit("series")
+    path.write_text("precious")
+
+    def disk_full(*args, **options):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np.lib.format, "write_array", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        res.save(path)
+    assert path.read_text() == "precious" and list(tmp_path.iterdir()) == [path]
+
+
+def test_damaged_foreign_and_newer_files(tmp_path, monkeypatch):
+    path, res = tmp_path / "fit", fits.fit("series")
+    res.save(path)
+    good = path.read_bytes()
+    middle = good.index(res.model.endog[100].tobytes())
+    for content in (b"", good[:-200], good[:middle] + b"\0\0\0\0" + good[middle + 4 :], pickle.dumps([1])):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="is damaged, or is not a fit"):
+            uif.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(files, "FORMAT", files.FORMAT + 1)
+        res.save(path)
+    with pytest.raises(ValueError, match="from the newer unifinf"):
+        uif.load(path)
+    assert all(name.endswith((".npy", ".json")) for name in zipfile.ZipFile(path).namelist())
