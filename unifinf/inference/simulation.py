@@ -53,8 +53,8 @@ class NullLaw:
 
     def critical_value(self, alpha: float) -> float:
         """The statistic whose tail is alpha, so that a p-value and a band never disagree."""
-        reach = 64 * self.spread
-        return float(optimize.brentq(lambda value: self.tail(value) - alpha, -reach, reach, xtol=1e-13))
+        reach, xtol = 64 * self.spread, 1e-13 * self.spread
+        return float(optimize.brentq(lambda value: self.tail(value) - alpha, -reach, reach, xtol=xtol))
 
 
 def norm_of(z: Array, norm: Norm, sides: int) -> float:
