@@ -36,9 +36,9 @@ def analytic(level: Level, dynamic: Roles, ahead: Ahead) -> LinearFit:
     problem, within = level.problem, level.within
     past = _past_residuals(problem, only_block(within.blocks).resid)
     score = np.zeros(within.layout.size)
-    for number in np.flatnonzero(dynamic.terms):
+    for number in np.flatnonzero(dynamic.terms).tolist():
         columns = within.layout.of_term(number)
-        score[columns] = _term_score(level, int(number), ahead.x[number], past)[columns]
+        score[columns] = _term_score(level, number, ahead.x[number], past)[columns]
     centered = np.nan_to_num(ahead.controls - _group_means(problem))
     score[within.layout.controls] = problem.scaling.whitening @ (centered @ past * dynamic.controls)
     return replace(within, coefficients=within.coefficients + within.bread @ score @ level.centering)

@@ -7,11 +7,11 @@ covariance weights the moments instead, as in the first step of Arellano and Bon
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from unifinf._checks import check_size
 from unifinf._typing import Array
@@ -21,14 +21,16 @@ from unifinf.basis.line import Spline
 from unifinf.basis.marginal import SortedValues
 from unifinf.basis.product import Product
 from unifinf.dynamic.problem import PanelProblem, Roles
-from unifinf.dynamic.weighted import Level, blocks, no_weights, weighted_fit
-from unifinf.estimation.design import dense, indicator
+from unifinf.dynamic.weighted import Level, no_weights, weighted_fit
+from unifinf.estimation.design import dense
 from unifinf.estimation.linear import LinearFit, Unidentified, inverse_on
+from unifinf.estimation.rows import add
 from unifinf.estimation.terms import Term
 
 # The lags of each regressor that serve as its instruments, however long the panel.
 DEPTH = 3
 WEAK = 10.0
+_BLOCK_ELEMENTS = 2**18
 
 
 @dataclass(frozen=True)
@@ -47,27 +49,35 @@ class Instruments:
 
 
 class FirstStage(NamedTuple):
-    count: int  # of linearly independent instruments
+    rank: int  # the number of linearly independent instruments
     strength: float  # the F statistic of the worst predicted combination of the regressors
 
 
+class _Moments(NamedTuple):
+    """Sums over the differenced equations. The first instruments are the dummies of the periods."""
+
+    instruments: Array
+    in_levels: Array  # the same, weighted by the covariance of differenced white noise
+    cross: Array
+    regressors: Array
+
+
 def instrumental(level: Level, terms: Sequence[Term], given: Instruments) -> tuple[LinearFit, FirstStage]:
-    """Two-stage least squares on the levels, with instruments that sum to zero in each entity."""
+    """The estimator's weights on the rows in levels, which sum to zero in each entity."""
     within, equations = level.within, _Differences(level.problem, terms, given)
-    regressors = equations.difference @ equations.regressors
-    instruments, periods = equations.instruments(), equations.period_dummies
-    check_size("The instruments", 4 * instruments.shape[1] ** 2, "Use fewer bins, or method='within'.")
-    in_levels = sparse.csr_array(equations.difference.T @ instruments)
-    root = _inverse_root(dense(in_levels.T @ in_levels))
-    moments, of_periods = (root.T @ dense(instruments.T @ each) for each in (regressors, periods))
-    moments = _less_projection(moments, of_periods)
+    sums = equations.moments()
+    root = _inverse_root(sums.in_levels)
+    moments = _less_projection(root.T @ sums.cross, root.T @ sums.instruments[:, : equations.nperiods])
     gram = moments.T @ moments + level.means.T * level.sizes @ level.means
     free = np.flatnonzero(np.diag(within.bread))
     bread = inverse_on(gram, free, np.sqrt(np.diag(within.gram)), _too_few)
+    first_stage = _first_stage(sums, equations.nperiods, len(equations.rows))
     weights, mixing = no_weights(within), root @ moments @ bread
-    for run in blocks(within.nobs):
-        weights[run] = in_levels[run] @ mixing
-    return weighted_fit(level, weights), _first_stage(regressors, instruments, periods)
+    for run in equations.runs:
+        in_differences = equations.instruments(run) @ mixing
+        weights[equations.rows[run]] += in_differences
+        weights[equations.earlier[1, run]] -= in_differences
+    return weighted_fit(level, weights), first_stage
 
 
 def _too_few(column: int) -> str:
@@ -78,75 +88,91 @@ def _too_few(column: int) -> str:
     )
 
 
-@dataclass(frozen=True, eq=False)
 class _Differences:
-    """One equation for each row whose entity is also observed in the period before."""
+    """One equation for each row whose entity is also observed in the period before, in time order."""
 
-    problem: PanelProblem
-    terms: Sequence[Term]
-    given: Instruments
-
-    @cached_property
-    def rows(self) -> Array:
-        return np.flatnonzero(self.problem.earlier(1) >= 0)
-
-    @cached_property
-    def lags(self) -> list[Any]:
-        """For each lag, the matrix that picks that row for each equation, or zeros where there is none."""
-        shape, picked = (len(self.rows), self.problem.nobs), []
-        for lag in range(DEPTH + 2):
-            earlier = self.problem.earlier(lag)[self.rows]
-            known = np.flatnonzero(earlier >= 0)
-            picked.append(sparse.csr_array((np.ones(len(known)), (known, earlier[known])), shape))
-        return picked
+    def __init__(self, problem: PanelProblem, terms: Sequence[Term], given: Instruments) -> None:
+        self.problem, self.terms, self.given = problem, terms, given
+        self.rows = problem.in_time_order[problem.earlier(1)[problem.in_time_order] >= 0]
+        self.earlier = np.array([problem.earlier(lag)[self.rows] for lag in range(DEPTH + 2)])
+        periods, self.periods = np.unique(problem.time[self.rows], return_inverse=True)
+        self.nperiods = len(periods) if len(problem.effect_names) > 1 else 0
+        self.widths = [term.family.size for term in terms] + [1] * len(problem.control_names)
 
     @cached_property
-    def difference(self) -> Any:
-        return self.lags[0] - self.lags[1]
-
-    @cached_property
-    def bases(self) -> list[Any]:
+    def values(self) -> Array:
+        """The regressors, then the outside instruments. The last row, which -1 picks, is zero."""
         rows = self.problem.rows
-        return [term.family.matrix(x, by, (0,) * len(x)) for term, x, by in zip(self.terms, rows.x, rows.by)]
-
-    @property
-    def regressors(self) -> Any:
-        return _side_by_side([*self.bases, self.problem.rows.controls.T])
-
-    @cached_property
-    def period_dummies(self) -> Any:
-        if len(self.problem.effect_names) == 1:
-            return sparse.csr_array((len(self.rows), 0))
-        periods, codes = np.unique(self.problem.time[self.rows], return_inverse=True)
-        return indicator(codes, len(periods)).T
-
-    def instruments(self) -> Any:
-        given = self.given
-        columns = [*self.bases, *(sparse.csr_array(c[:, None]) for c in self.problem.raw_controls())]
-        dynamic, endogenous = ([*each.terms, *each.controls] for each in (given.dynamic, given.endogenous))
-        parts = [self.period_dummies]
-        for values, *roles in zip(columns, dynamic, endogenous):
-            if (first := given.first_valid_lag(*roles)) is not None:
-                parts += [picking @ values for picking in self.lags[first : first + DEPTH]]
-            elif not any(roles):
-                parts.append(self.difference @ values)
-        parts += [picking @ values for values in self._outside() for picking in self.lags[:2]]
-        return _side_by_side(parts)
+        parts = [t.family.matrix(x, by, (0,) * len(x)) for t, x, by in zip(self.terms, rows.x, rows.by)]
+        parts += [self.problem.raw_controls().T, *self._outside()]
+        starts = np.cumsum([0] + [part.shape[1] for part in parts])
+        check_size("The instruments", len(rows) * starts[-1], "Use fewer bins or instruments.")
+        values = np.zeros((len(rows) + 1, starts[-1]))
+        for part, start, stop in zip(parts, starts, starts[1:]):
+            values[:-1, start:stop] = dense(part)
+        return values
 
     def _outside(self) -> Iterator[Any]:
-        """Each outside instrument, or for endogenous curves a spline in it with as many terms as they."""
+        """Each outside instrument, and for endogenous curves a spline in it with as many terms as they."""
         curves = [number for number, flag in enumerate(self.given.endogenous.terms) if flag]
         for values in self.given.outside:
-            yield sparse.csr_array((values - values.mean())[:, None])
+            yield (values - values.mean())[:, None]
             for number in curves if np.ptp(values) else ():
                 term = self.terms[number]
                 bins = partition.quantile(SortedValues("", values), max(term.bases[0].size - 3, 1))
                 family = Family([Product([Spline(bins.knots, 3, 3)])] * len(term.bases))
                 yield family.matrix(values[None], self.problem.rows.by[number], (0,))
 
+    @cached_property
+    def _uses(self) -> tuple[Array, list[Array]]:
+        """The columns that are their own instruments, and for each lag those whose levels serve."""
+        given, exogenous = self.given, list[int]()
+        by_lag: list[list[int]] = [[] for _ in self.earlier]
+        starts = np.cumsum([0, *self.widths])
+        for start, stop, *roles in zip(starts, starts[1:], given.dynamic.flags, given.endogenous.flags):
+            if (first := given.first_valid_lag(*roles)) is not None:
+                for columns in by_lag[first : first + DEPTH]:
+                    columns += range(start, stop)
+            elif not any(roles):
+                exogenous += range(start, stop)
+        for columns in by_lag[:2]:
+            columns += range(starts[-1], self.values.shape[1])
+        return np.array(exogenous, dtype=int), [np.array(columns, dtype=int) for columns in by_lag]
 
-def _side_by_side(parts: list[Any]) -> Any:
-    return sparse.csr_array(sparse.hstack([sparse.csr_array(part) for part in parts], "csr"))
+    @cached_property
+    def runs(self) -> list[slice]:
+        exogenous, by_lag = self._uses
+        count = self.nperiods + len(exogenous) + sum(map(len, by_lag))
+        check_size("The instruments", 8 * count**2, "Use fewer bins, or method='within'.")
+        step = max(_BLOCK_ELEMENTS // count, 1024)
+        return [slice(start, start + step) for start in range(0, len(self.rows), step)]
+
+    def differences(self, run: slice) -> Array:
+        return self.values[self.rows[run]] - self.values[self.earlier[1, run]]
+
+    def instruments(self, run: slice) -> Array:
+        exogenous, by_lag = self._uses
+        parts = [self.periods[run, None] == np.arange(self.nperiods), self.differences(run)[:, exogenous]]
+        parts += [self.values[rows][:, used] for rows, used in zip(self.earlier[:, run], by_lag) if len(used)]
+        return np.hstack(parts)
+
+    def moments(self) -> _Moments:
+        squares, neighbours, cross, regressors = reduce(add, map(self._sums, self.runs))
+        size, whitening = sum(self.widths), self.problem.scaling.whitening
+        scaled = linalg.block_diag(np.eye(size - len(whitening)), whitening.T)
+        in_levels = 2 * squares - neighbours - neighbours.T
+        return _Moments(squares, in_levels, cross @ scaled, scaled.T @ regressors @ scaled)
+
+    def _sums(self, run: slice) -> tuple[Array, ...]:
+        changes, longer = self.differences(run)[:, : sum(self.widths)], slice(run.start, run.stop + 1)
+        with_next = self.instruments(longer)
+        own, follows = with_next[: len(changes)], self.earlier[1, longer][1:] == self.rows[longer][:-1]
+        return (
+            own.T @ own,
+            with_next[:-1].T @ (with_next[1:] * follows[:, None]),
+            own.T @ changes,
+            changes.T @ changes,
+        )
 
 
 def _inverse_root(gram: Array) -> Array:
@@ -162,18 +188,16 @@ def _less_projection(values: Array, on: Array) -> Array:
     return values - basis @ (basis.T @ values)
 
 
-def _first_stage(regressors: Any, instruments: Any, periods: Any) -> FirstStage:
+def _first_stage(sums: _Moments, nperiods: int, nrows: int) -> FirstStage:
     """Cragg and Donald's (1993) statistic, over the instruments that the other regressors leave spare."""
-    root = _inverse_root(dense(instruments.T @ instruments))
-    by_period = dense(periods.T @ regressors) / np.sqrt(np.ravel(periods.sum(axis=0)))[:, None]
-    explained = root.T @ dense(instruments.T @ regressors)
-    whitening = _inverse_root(dense(regressors.T @ regressors) - by_period.T @ by_period)
-    shares = linalg.eigvalsh(whitening.T @ (explained.T @ explained - by_period.T @ by_period) @ whitening)
-    count, spare_rows = root.shape[1] - periods.shape[1], regressors.shape[0] - root.shape[1]
-    if spare_rows < 1:
+    root = _inverse_root(sums.instruments)
+    if (spare_rows := nrows - root.shape[1]) < 1:
         raise Unidentified(
-            f"There are {root.shape[1]:,} instruments for {regressors.shape[0]:,} differenced rows. Use "
-            "fewer bins or a lower degree."
+            f"The instruments fit all {nrows:,} differenced rows exactly. Use fewer bins or a lower degree."
         )
-    share = float(np.clip(shares[0], 0, 1 - 1e-12))
+    by_period = sums.cross[:nperiods] / np.sqrt(np.diag(sums.instruments)[:nperiods, None])
+    explained, of_periods = root.T @ sums.cross, by_period.T @ by_period
+    whitening = _inverse_root(sums.regressors - of_periods)
+    shares = linalg.eigvalsh(whitening.T @ (explained.T @ explained - of_periods) @ whitening)
+    share, count = float(np.clip(shares[0], 0, 1 - 1e-12)), root.shape[1] - nperiods
     return FirstStage(count, spare_rows * share / (1 - share) / max(count - len(shares) + 1, 1))

@@ -12,6 +12,7 @@ from unifinf._typing import Array
 from unifinf.covariance.published import Grouping
 from unifinf.dynamic.problem import PanelProblem
 from unifinf.dynamic.weighted import Level, blocks, no_weights, weighted_fit
+from unifinf.estimation.design import indicator
 from unifinf.estimation.linear import LinearFit
 from unifinf.estimation.rows import only_block
 from unifinf.estimation.terms import Term
@@ -51,10 +52,12 @@ def jackknife(
 
     def include(share: float, rows: Array, fit: LinearFit) -> None:
         block, places = only_block(fit.blocks), np.arange(len(rows))
+        own, is_whole = no_weights(fit), len(rows) == problem.nobs
         for run in blocks(len(rows)):
-            weights[rows[run]] += block.design.take(places[run]) @ (share * fit.bread)
+            own[run] = block.design.take(places[run]) @ (share * fit.bread)
+            weights[run if is_whole else rows[run]] += own[run]
         for total, (codes, count) in zip(influences, clusters):
-            total += block.design.sums_by(codes[rows], count, block.resid) @ (share * fit.bread)
+            total += indicator(codes[rows], count, block.resid) @ own
 
     for share, rows, part in _parts(problem, pooled):
         include(-share, rows, part.least_squares(terms))

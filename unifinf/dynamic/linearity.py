@@ -8,6 +8,7 @@ from scipy import linalg
 from unifinf._typing import Array
 from unifinf.dynamic.regression import PanelRegression
 from unifinf.estimation.rows import only_block
+from unifinf.inference.process import Process
 
 
 class Wald(NamedTuple):
@@ -50,4 +51,19 @@ def linearity(regression: PanelRegression, number: int) -> Wald:
             "or periods. Fit fewer bins, or use spec_test('linear')."
         )
     statistic = float((distance @ vectors) ** 2 @ (1 / values))
-    return Wald(statistic, len(matrix), df if regression.method.small_sample else np.inf)
+    if not regression.method.small_sample:
+        return Wald(statistic, len(matrix), np.inf)
+    return Wald(statistic, len(matrix), _effective_df(regression, matrix, df))
+
+
+def _effective_df(regression: PanelRegression, matrix: Array, most: int) -> float:
+    """The degrees of freedom of the Wishart matrix that is as noisy as the restrictions' covariance.
+
+    For uncorrelated restrictions, each variance has the calibration's degrees of freedom, which are few
+    in a sparse tail, and each covariance has those of the whole sample.
+    """
+    _, vectors = np.linalg.eigh(matrix @ regression.center.fit.bread @ matrix.T)
+    count, nothing = len(matrix), np.zeros(len(matrix))
+    df = Process(nothing, nothing, vectors.T @ matrix, regression.sampling).df
+    noise = np.sum(2 / np.maximum(df, 1)) + count * (count - 1) / most
+    return float(np.clip(count * (count + 1) / noise, count, most))

@@ -67,23 +67,28 @@ class PanelProblem(Problem):
     def designs(self, layout: Layout) -> Source[Design]:
         if self.nested_term is None:
             return super().designs(layout)
+        assert self.effects is not None
         return self.source.map(partial(_GroupLevels, self.level_groups, self.effects, layout))
 
     @cached_property
-    def _in_time_order(self) -> Array:
+    def in_time_order(self) -> Array:
         return np.lexsort((self.time, self.entity))
 
     @cached_property
     def places(self) -> Array:
         """For each row, the number of earlier rows that its entity has."""
-        order, places = self._in_time_order, np.empty(self.nobs, dtype=np.intp)
+        order, places = self.in_time_order, np.empty(self.nobs, dtype=np.intp)
         places[order] = np.arange(self.nobs) - np.repeat(np.cumsum(self.lengths) - self.lengths, self.lengths)
         return places
 
+    @cached_property
+    def _keys(self) -> Array:
+        """Times in order, with the entities laid end to end, further apart than any lag reaches."""
+        return (self.entity * (2 * int(self.time.max()) + 16) + self.time)[self.in_time_order]
+
     def earlier(self, steps: int) -> Array:
         """For each row, that of the same entity so many periods before, or -1."""
-        order = self._in_time_order
-        keys = self.entity[order] * (int(self.time.max()) + 1 + steps) + self.time[order]
+        order, keys = self.in_time_order, self._keys
         found, result = np.searchsorted(keys, keys - steps), np.empty(self.nobs, dtype=np.intp)
         result[order] = np.where(keys[found] == keys - steps, order[found], -1)
         return result
@@ -144,5 +149,6 @@ class Roles:
     terms: Sequence[bool]
     controls: Sequence[bool]
 
-    def any(self) -> bool:
-        return any(self.terms) or any(self.controls)
+    @property
+    def flags(self) -> list[bool]:
+        return [*self.terms, *self.controls]

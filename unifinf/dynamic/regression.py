@@ -1,10 +1,8 @@
-"""A dynamic panel's bins, its fit by one of the estimators, and the law of that fit."""
+"""A dynamic panel's fit by one of the estimators, and the law of that fit."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,8 +15,8 @@ from unifinf.dynamic.jackknife import jackknife
 from unifinf.dynamic.problem import PanelProblem, PanelSolution
 from unifinf.dynamic.weighted import Level
 from unifinf.estimation.linear import LinearFit, Unidentified
-from unifinf.estimation.regression import CorrectionUnidentified, Method, Regression
-from unifinf.estimation.selection import Counts, Selector, largest_feasible
+from unifinf.estimation.regression import CorrectionUnidentified, Method, Regression, Solution
+from unifinf.estimation.selection import Counts, largest_feasible
 from unifinf.estimation.terms import Term
 from unifinf.inference.matrices import positive_part, repaired
 from unifinf.inference.process import Sampling
@@ -59,9 +57,10 @@ class Estimator:
         try:
             fit, influences = jackknife(level, terms, groupings, pooled=self.name == "pooled")
         except Unidentified as error:
+            others = "'analytic'" if self.name == "pooled" else "'pooled' or 'analytic'"
             raise CorrectionUnidentified(
                 f"The jackknife cannot fit the halves of the panel. In those: {error} Or fit with "
-                "bias_correction='analytic', or method='iv'."
+                f"bias_correction={others}."
             ) from None
         return Estimate(terms, level, fit, fit, influences)
 
@@ -82,15 +81,14 @@ class PanelRegression(Regression):
         counts: Counts,
     ) -> "PanelRegression":
         """Fit with so many bins, or with fewer of the automatic ones if the rows need that."""
-        attempt: Callable[[list[Term]], Estimate] = lambda terms: estimator(problem, covariance, terms)  # noqa: E731
-        fitted, details = largest_feasible(problem.terms, counts, attempt)
+        fitted, details = largest_feasible(problem.terms, counts, partial(estimator, problem, covariance))
         solution = PanelSolution(problem, details.terms, details.reported)
         method, wanted = Method(estimator.name, small_sample), None if fitted == counts else counts
         settled = covariance.settled(details.level.within)
         return cls(problem, settled, method, fitted, solution, solution, wanted, details=details)
 
     @cached_property
-    def uncorrected(self) -> Any:
+    def uncorrected(self) -> Solution:
         if self.method.correction in (None, "iv"):
             return self.center
         return PanelSolution(self.problem, self.terms, self.details.level.within)
@@ -128,22 +126,3 @@ class PanelRegression(Regression):
             return 0.0
         common = level.constants.sum(axis=0)
         return self.details.noise.sigma2 * (level.cov() - np.outer(common, common) / level.sizes.sum())
-
-
-def choose_bins(problem: PanelProblem, covariance: Covariance) -> Counts:
-    """The selector's choice for the within fit, but no fewer cells than Remark 3.4's (NT)^(1/5).
-
-    The correction is for the effects, not for smoothing, so a band needs more bins than a fit alone.
-    """
-    if not any(term.spec.is_automatic for term in problem.terms):
-        return [None] * len(problem.terms)
-    chosen = Selector(problem, problem.terms, covariance).counts()
-    return [
-        counts and [_at_least_the_rule(term, group, count) for group, count in enumerate(counts)]
-        for term, counts in zip(problem.terms, chosen)
-    ]
-
-
-def _at_least_the_rule(term: Term, group: int, count: int) -> int:
-    rule = max(math.floor(term.marginals[group][0].size ** (1 / (5 * term.ndim)) + 1e-9), 1)
-    return max(count, 1 << (rule - 1).bit_length() if term.spec.basis == "wavelet" else rule)

@@ -14,7 +14,7 @@ from unifinf._checks import check_size
 from unifinf._typing import Array
 from unifinf.dynamic.problem import PanelProblem
 from unifinf.estimation.absorb import AbsorbedDesign
-from unifinf.estimation.design import indicator
+from unifinf.estimation.design import Design, dense, indicator
 from unifinf.estimation.linear import LinearFit, inverse_on
 from unifinf.estimation.rows import InMemory, only_block
 
@@ -47,7 +47,7 @@ class Level:
     def means(self) -> Array:
         """Of the regressors, with a row for each group."""
         groups, design = self.problem.level_groups, only_block(self.within.designs)
-        return design.sums_by(groups, len(self.sizes), 1 / self.sizes[groups])
+        return dense(Design.sums_by(design, groups, len(self.sizes), 1 / self.sizes[groups]))
 
     @cached_property
     def constants(self) -> Array:

@@ -13,6 +13,7 @@ from unifinf.design.columns import as_numbers
 from unifinf.design.dataset import Dataset
 from unifinf.design.frames import as_frame, has_column, name_of, per_row
 from unifinf.design.smooth import display_name
+from unifinf.dynamic.bins import choose_bins
 from unifinf.models import panel_sample
 from unifinf.models.panel_data import PanelData
 from unifinf.models.panel_results import PanelResults
@@ -113,7 +114,7 @@ class DynamicPanel:
 
         Examples
         --------
-        >>> res = panel("diff(y) ~ s(lag(y)) + x", data, entity="country", time="year").fit()  # doctest: +SKIP
+        >>> res = panel("y ~ s(lag(y)) + x", data, entity="country", time="year").fit()  # doctest: +SKIP
         >>> res.band(deriv=1).to_frame()  # doctest: +SKIP
         """
         return cls(
@@ -153,9 +154,9 @@ class DynamicPanel:
             for short panels and for endogenous regressors.
         bias_correction : {"auto", "jackknife", "pooled", "analytic", None}
             How the within estimator's bias, of order 1/T, is removed from the curve and the coefficients.
-            ``"jackknife"`` fits each half of the panel. ``"pooled"`` fits the halves together, with
-            effects of their own. ``"analytic"`` is Lee's. ``"auto"`` is the jackknife, pooled if the
-            halves cannot be fitted apart, and no correction for ``method="iv"``.
+            ``"jackknife"`` fits each half of the panel by itself. ``"pooled"`` is that jackknife with the
+            halves fitted together, each with its own effects. ``"analytic"`` is Lee's correction.
+            ``"auto"`` is ``"pooled"``, and no correction for ``method="iv"``.
         small_sample : bool
             Calibrate bands and tests on curves for samples of ordinary size. False gives the published
             large-sample procedure. The coefficients and their standard errors are the same either way.
@@ -175,7 +176,9 @@ class DynamicPanel:
             self._dataset, estimator, options.kind, cov_kwds, self._time_effects, self._instruments
         )
         data = PanelData.of(self._dataset, sample, options, estimator, self._endogenous)
-        return PanelResults._estimate(self, data, estimator, small_sample, may_pool=bias_correction == "auto")
+        by_default = ["nbins" not in call.options for call in self._dataset.terms.smooths]
+        counts = choose_bins(data.problem, data.covariance, by_default)
+        return PanelResults._estimate(self, data, estimator, small_sample, counts)
 
     def _estimator(self, method: str, correction: str | None) -> str | None:
         check_choice("bias_correction", correction, CORRECTIONS)
@@ -190,7 +193,7 @@ class DynamicPanel:
             raise ValueError(
                 "The within estimator cannot use endogenous= or instruments=. Fit with method='iv'."
             )
-        return "jackknife" if correction == "auto" else correction
+        return "pooled" if correction == "auto" else correction
 
     def _attached(self, results: PanelResults) -> "DynamicPanel":
         model = copy.copy(self)

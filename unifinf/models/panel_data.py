@@ -50,7 +50,7 @@ class PanelData(InMemoryData):
     ) -> "PanelData":
         dynamic = panel_sample.dynamic_roles(sample)
         named = panel_sample.endogenous_roles(sample, endogenous)
-        if estimator in ("analytic", "iv") and not dynamic.any() and not named.any():
+        if estimator in ("analytic", "iv") and not any(dynamic.flags + named.flags):
             other = "name it in endogenous=" if estimator == "iv" else "use bias_correction='jackknife'"
             raise ValueError(
                 f"{'method' if estimator == 'iv' else 'bias_correction'}={estimator!r} must know which "
@@ -85,7 +85,7 @@ class PanelData(InMemoryData):
 
     def names(self, *roles: Roles) -> list[str]:
         """Of the regressors that have any of these roles."""
-        flags = zip(*([*each.terms, *each.controls] for each in roles))
+        flags = zip(*(each.flags for each in roles))
         return [each.name for each, has in zip(panel_sample.regressors(self.sample), flags) if any(has)]
 
     def facts(self) -> list[tuple[str, str]]:

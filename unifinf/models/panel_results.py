@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_share
+from unifinf._typing import Array
 from unifinf.dynamic.analytic import truncation
 from unifinf.dynamic.instrumental import WEAK
 from unifinf.dynamic.linearity import linearity
-from unifinf.dynamic.regression import PanelRegression, choose_bins
+from unifinf.dynamic.regression import PanelRegression
 from unifinf.estimation.curve import SeriesCurve
 from unifinf.estimation.design import Design
-from unifinf.estimation.regression import CorrectionUnidentified
+from unifinf.estimation.selection import Counts
 from unifinf.exceptions import DataWarning, InferenceWarning, warn
 from unifinf.inference.curve import Curve
 from unifinf.inference.hypotheses import CurveTest
@@ -28,7 +29,7 @@ from unifinf.report.summary import Column, Summary
 
 # With fewer periods than this for the average entity, a correction leaves much of the bias.
 _SHORT = 6
-_CORRECTIONS = {"jackknife": "half-panel jackknife", "pooled": "pooled half-panel jackknife"}
+_CORRECTIONS = {"jackknife": "half-panel jackknife", "pooled": "pooled jackknife"}
 
 
 class PanelResults(SeriesResults):
@@ -51,27 +52,14 @@ class PanelResults(SeriesResults):
 
     @classmethod
     def _estimate(
-        cls, model: Any, data: PanelData, estimator: str | None, small_sample: bool, *, may_pool: bool
+        cls, model: Any, data: PanelData, name: str | None, small_sample: bool, counts: Counts
     ) -> "PanelResults":
-        counts, changes = choose_bins(data.problem, data.covariance), []
-
-        def fit(name: str | None) -> PanelRegression:
-            return PanelRegression.of(
-                data.problem, data.covariance, data.estimator(name), small_sample, counts
-            )
-
-        try:
-            regression = fit(estimator)
-        except CorrectionUnidentified:
-            if not may_pool:
-                raise
-            regression = fit("pooled")
-            changes.append(
-                "One half of the panel cannot determine the model, so the jackknife pools the two."
-            )
+        regression = PanelRegression.of(
+            data.problem, data.covariance, data.estimator(name), small_sample, counts
+        )
+        changes, doubts = words.bin_changes(regression.terms), _doubts(data, regression)
         if regression.wanted is not None:
             changes.append("The rows could not identify as many bins as were chosen, so there are fewer.")
-        changes, doubts = words.bin_changes(regression.terms) + changes, _doubts(data, regression)
         for notes, category in ((changes, DataWarning), (doubts, InferenceWarning)):
             for note in notes:
                 warn(note, category)
@@ -217,7 +205,7 @@ class PanelResults(SeriesResults):
         return [
             ("Method", "IV in first differences"),
             ("Instrumented", ", ".join(self._data.names(self._data.dynamic, self._data.endogenous))),
-            ("Instruments", f"{first_stage.count:,}" + f" (outside: {outside})" * bool(outside)),
+            ("Instruments", f"{first_stage.rank:,}" + f" (outside: {outside})" * bool(outside)),
             ("First-stage F", f"{first_stage.strength:,.1f}"),
         ]
 
@@ -255,11 +243,8 @@ class PanelResults(SeriesResults):
         summary, notes = super().summary(alpha=alpha, basis=basis), self._notes + self._data.notes()
         if self._regression.terms:
             notes.append("Curves are at the average effect, and at the means of any other regressors.")
-        if self._regression.method.correction in JACKKNIVES and self.cov_type != "cluster":
-            notes.append(
-                "This covariance needs many periods. In a short panel it understates the variance of the "
-                "jackknife, which clusters do not."
-            )
+        if self._regression.method.correction in JACKKNIVES:
+            notes += _jackknife_limits(self._data.problem.lengths, self.cov_type)
         return replace(summary, _tables=[table for table in summary._tables if table.rows], _notes=notes)
 
     def _flatness_pvalues(self) -> dict[str, float]:
@@ -271,6 +256,22 @@ class PanelResults(SeriesResults):
         facts |= {"Method": method["Method"], "Bias correction": method.get("Bias Correction", "")}
         facts |= {"Entities": len(self._data.problem.lengths), "R-squared (within)": self.rsquared_within}
         return replace(column, facts=facts)
+
+
+def _jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
+    notes = []
+    if cov_type != "cluster":
+        notes.append(
+            "This covariance needs many periods. In a short panel it understates the variance of the "
+            "jackknife, which clusters do not."
+        )
+    # The bias that is left is of order 1 / T^2, and a standard error of order 1 / sqrt(NT).
+    if len(lengths) > lengths.mean() ** 3:
+        notes.append(
+            "With so many entities for so few periods, the bias that the jackknife leaves can exceed the "
+            "standard errors. Compare with method='iv'."
+        )
+    return notes
 
 
 def _doubts(data: PanelData, regression: PanelRegression) -> list[str]:

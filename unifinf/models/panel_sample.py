@@ -146,7 +146,7 @@ def values_ahead(dataset: Dataset, sample: Sample, dynamic: Roles) -> list[Array
     The next row has them. After an entity's last row a lag is known all the same, from its expression.
     """
     later, result = _next_rows(sample), []
-    for each, is_dynamic in zip(regressors(sample), [*dynamic.terms, *dynamic.controls]):
+    for each, is_dynamic in zip(regressors(sample), dynamic.flags):
         ahead = np.where(later >= 0, each.values[:, later], np.nan)
         if is_dynamic and len(each.codes) == len(ahead):
             for values, code in zip(ahead, each.codes):
