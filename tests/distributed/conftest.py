@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,7 +49,7 @@ def partitioned():
     """Cuts a frame at some rows."""
 
     def cut(frame, edges=EDGES):
-        parts = [dask.delayed(frame.iloc[a:b], pure=False) for a, b in zip(edges, edges[1:])]
+        parts = [dask.delayed(frame.iloc[a:b], pure=False) for a, b in pairwise(edges)]
         return dd.from_delayed(parts, meta=frame.iloc[:0])
 
     return cut

@@ -1,5 +1,6 @@
 """A fit on partitions equals the fit on the whole frame."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ CONTROLS = "y ~ s(x, nbins=6) + w + kind"
 TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}
 CASES = {
     "bins chosen": ("y ~ s(x) + w + kind", {}, {}),
+    "binsreg's bins": ("y ~ s(x, degree=0, nbins='binsreg') + z", {}, {}),
     "published": (CONTROLS, {}, {"cov_type": "HC3", "small_sample": False, "bias_correction": "plugin"}),
     "nonrobust": (CONTROLS, {"subset": "late"}, {"cov_type": "nonrobust"}),
     "weights and entities": (CONTROLS, {"weights": "weight", "entity": "firm"}, {"cov_type": "cluster"}),
@@ -117,6 +119,17 @@ def test_dask_series_and_categoricals(frame, partitioned, assert_same):
     assert_same(*fits)
 
 
+def test_types_that_each_partition_reads_for_itself(frame, assert_same):
+    """Nullable integers become floats only beside a gap, and Dask's categories differ by partition."""
+    frame["count"] = (frame["firm"] % 3).astype("Int64").mask(frame.index == 2900)
+    frame["text"] = frame["kind"].where(frame.index > 1200)
+    fits = [
+        uif.series("y ~ s(x, nbins=3) + C(count) + kind + text:z", data.astype({"kind": "category"})).fit()
+        for data in (dd.from_pandas(frame, npartitions=3), frame)
+    ]
+    assert_same(*fits)
+
+
 def test_results_for_each_row_are_lazy(frame, partitioned):
     data = partitioned(frame)
     ours, expected = (uif.binscatter(CONTROLS, each).fit() for each in (data, frame))
@@ -126,6 +139,8 @@ def test_results_for_each_row_are_lazy(frame, partitioned):
         pd.testing.assert_series_equal(lazy.compute(), getattr(expected, name), rtol=1e-8, atol=1e-10)
     new = frame.dropna().head()
     pd.testing.assert_series_equal(ours.predict(new), expected.predict(new), rtol=1e-8)
+    new = frame.assign(x=frame["x"].clip(0.1, 0.7))
+    pd.testing.assert_series_equal(ours.predict(partitioned(new)).compute(), expected.predict(new), rtol=1e-8)
 
 
 @pytest.mark.parametrize("variable", ["x", "tied"])

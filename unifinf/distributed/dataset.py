@@ -17,6 +17,7 @@ from unifinf.design.dataset import Dataset
 from unifinf.design.expressions import Evaluator, names_in
 from unifinf.design.frames import column, has_column, is_dask
 from unifinf.design.namespace import ABSENT, Namespace
+from unifinf.design.order import RowOrder
 from unifinf.design.smooth import SmoothSpec, smooth_spec
 from unifinf.design.terms import SmoothCall, parse_formula
 from unifinf.design.timeline import Step, Timeline, as_times
@@ -97,7 +98,7 @@ class DaskDataset:
         self.columns = tuple(sorted(name for name in variables if has_column(self._meta, name)))
         self.namespace = Namespace.capture(others | variables.difference(self.columns))
         for code in self.terms.variables:
-            self._check(code)
+            require_rowwise(code, self._evaluator())
         self.specs = tuple(map(self._spec, self.terms.smooths))
         self._has_date_index = isinstance(self._meta.index, pd.DatetimeIndex | pd.PeriodIndex)
         if freq is not None and time is None and not self._has_date_index:
@@ -112,12 +113,8 @@ class DaskDataset:
         )
 
     def _evaluator(self) -> Evaluator:
-        return Evaluator(self._meta, self.namespace, NotImplemented)
-
-    def _check(self, code: str) -> None:
-        if code.isidentifier() and code not in self.columns:
-            self._evaluator().option(code)  # which suggests the column that was meant
-        require_rowwise(code, self.columns, self.namespace)
+        """On no rows: for options, and for messages about names."""
+        return Evaluator(self._meta, self.namespace, lambda: RowOrder(self._meta, None, None, None).calendar)
 
     def _option(self, option: str, code: str) -> Any:
         for name in names_in(code)[0]:

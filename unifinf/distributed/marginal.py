@@ -130,7 +130,7 @@ class SortedShards(Marginal):
         used = np.flatnonzero(outline[:, 0])
         sizes, ndistinct, lows, highs = outline[used].T
         self.name, self.size, self.low, self.high = name, int(sizes.sum()), float(lows[0]), float(highs[-1])
-        self._shards, self._group = _Shards([shards[k] for k in used]), group
+        self._shards, self._group = _Shards([shards[k] for k in used.tolist()]), group
         self._starts, self._ndistinct = np.r_[0, np.cumsum(sizes)].astype(np.int64), int(ndistinct.sum())
 
     def _sum(self, function: Callable[[Run, int], Any]) -> Any:

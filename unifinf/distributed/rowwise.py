@@ -5,7 +5,6 @@ constant. So only what is known to work row by row is allowed.
 """
 
 import ast
-from collections.abc import Collection
 from functools import reduce
 from typing import Any
 
@@ -13,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from unifinf.design.expressions import SHIFTS, Evaluator, called_name, names_in, parse
-from unifinf.design.frames import is_dask
-from unifinf.design.namespace import ABSENT, Namespace
+from unifinf.design.frames import has_column, is_dask
+from unifinf.design.namespace import ABSENT
 
 _FUNCTIONS = (np.clip, np.round, np.around, np.nan_to_num, np.sinc, abs, round, pow, pd.isna, pd.notna)
 # Their arguments are numbers or columns.
@@ -29,14 +28,14 @@ _ACCESSORS = ("dt", "str")
 _ACROSS_ROWS = {"cat", "freq", "get_dummies", "repeat", "tz_localize", "extractall"}
 
 
-def require_rowwise(code: str, columns: Collection[str], namespace: Namespace) -> None:
+def require_rowwise(code: str, evaluator: Evaluator) -> None:
     """Refuse an expression unless each row's value depends on that row alone."""
-    _Checker(code, columns, namespace).operand(parse(code))
+    _Checker(code, evaluator).operand(parse(code))
 
 
 class _Checker:
-    def __init__(self, code: str, columns: Collection[str], namespace: Namespace) -> None:
-        self.code, self.columns, self.namespace = code, columns, namespace
+    def __init__(self, code: str, evaluator: Evaluator) -> None:
+        self.code, self.evaluator = code, evaluator
 
     def refuse(self, reason: str) -> None:
         raise ValueError(
@@ -45,17 +44,17 @@ class _Checker:
         )
 
     def reads_rows(self, node: ast.expr) -> bool:
-        return any(name in self.columns for name in names_in(ast.unparse(node))[0])
+        return any(has_column(self.evaluator.frame, name) for name in names_in(ast.unparse(node))[0])
 
     def resolved(self, node: ast.expr, *, function: bool = False) -> Any:
         """What a name such as np.log stands for, or ABSENT."""
         path = ast.unparse(node).split(".")
-        found = self.namespace.find(path[0], function=function and len(path) == 1)
+        found = self.evaluator.namespace.find(path[0], function=function and len(path) == 1)
         return reduce(lambda owner, name: getattr(owner, name, ABSENT), path[1:], found)
 
     def constant(self, node: ast.expr) -> Any:
         """The value of an expression that reads no column."""
-        return Evaluator(pd.DataFrame(), self.namespace, NotImplemented).option(ast.unparse(node))
+        return self.evaluator.option(ast.unparse(node))
 
     def operand(self, node: ast.expr) -> None:
         """A value for each row, or one for all."""
