@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from unifinf._typing import Array
 from unifinf.covariance.published import Grouping
@@ -14,10 +15,12 @@ from unifinf.dynamic.problem import PanelProblem
 from unifinf.dynamic.weighted import Level, blocks, no_weights, weighted_fit
 from unifinf.estimation.design import indicator
 from unifinf.estimation.linear import LinearFit
+from unifinf.estimation.problem import NormalEquations
 from unifinf.estimation.rows import only_block
 from unifinf.estimation.terms import Term
 
 FEWEST_ROWS = 4  # two in each half
+_ABSORBED = 1e-8
 
 
 class Jackknifed(NamedTuple):
@@ -38,6 +41,25 @@ def _parts(problem: PanelProblem, pooled: bool) -> Iterator[tuple[float, Array, 
             yield len(rows) / problem.nobs / len(extras), rows, problem.part(rows, 2 * problem.entity + late)
 
 
+def _pooled_fit(halves: PanelProblem, within: LinearFit) -> tuple[LinearFit, Array]:
+    """The fit of what varies within the halves, and the whole panel's bread for what does not.
+
+    A step at the midpoint, or a set of period dummies, is absorbed by the halves' effects. It then gets
+    the within estimate that goes with the other, corrected coefficients.
+    """
+    equations, free = NormalEquations(halves, within.layout), np.flatnonzero(np.diag(within.bread))
+    scale, block = np.sqrt(np.diag(within.gram))[free], np.ix_(free, free)
+    shares, directions = linalg.eigh(
+        *(gram[block] / np.outer(scale, scale) for gram in (equations.gram, within.gram))
+    )
+    vectors, seen = np.zeros((within.layout.size, len(free))), shares > _ABSORBED
+    vectors[free] = directions / scale[:, None]
+    bread = vectors[:, seen] / shares[seen] @ vectors[:, seen].T
+    return equations.fit(bread, int(seen.sum()) + halves.absorbed_rank), vectors[:, ~seen] @ vectors[
+        :, ~seen
+    ].T
+
+
 def jackknife(
     level: Level, terms: Sequence[Term], groupings: Sequence[Grouping], *, pooled: bool
 ) -> Jackknifed:
@@ -50,16 +72,20 @@ def jackknife(
     clusters = [grouping.codes(problem.rows) for grouping in groupings]
     influences = [np.zeros((count, weights.shape[1])) for _, count in clusters]
 
-    def include(share: float, rows: Array, fit: LinearFit) -> None:
+    def include(rows: Array, fit: LinearFit, bread: Array) -> None:
         block, places = only_block(fit.blocks), np.arange(len(rows))
         own, is_whole = no_weights(fit), len(rows) == problem.nobs
         for run in blocks(len(rows)):
-            own[run] = block.design.take(places[run]) @ (share * fit.bread)
+            own[run] = block.design.take(places[run]) @ bread
             weights[run if is_whole else rows[run]] += own[run]
         for total, (codes, count) in zip(influences, clusters):
             total += indicator(codes[rows], count, block.resid) @ own
 
+    whole = 2 * level.within.bread
     for share, rows, part in _parts(problem, pooled):
-        include(-share, rows, part.least_squares(terms))
-    include(2, np.arange(problem.nobs), level.within)
+        fit, unseen = _pooled_fit(part, level.within) if pooled else (part.least_squares(terms), 0)
+        include(rows, fit, -share * fit.bread)
+        whole -= share * unseen
+        del fit, part  # before the next is made: each is as large as the sample
+    include(np.arange(problem.nobs), level.within, whole)
     return Jackknifed(weighted_fit(level, weights), [total @ level.centering for total in influences])

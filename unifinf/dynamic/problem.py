@@ -95,12 +95,12 @@ class PanelProblem(Problem):
 
     def part(self, kept: Array, entity: Array) -> "PanelProblem":
         """Some rows, with effects of their own for these entities, on the whole sample's bases and scale."""
-        rows = self.rows
+        rows, controls = self.rows, self.rows.controls[:, kept]
         subset = Rows(
-            rows.y[kept],
+            rows.y[kept] - rows.y[kept].mean(),
             tuple(x[:, kept] for x in rows.x),
             tuple(None if by is None else by[kept] for by in rows.by),
-            rows.controls[:, kept],
+            controls - controls.mean(axis=1, keepdims=True),  # a linear formula has no constant for this
             rows.order[kept],
         )
         effects = [entity[kept], self.time[kept]][: len(self.effect_names)]

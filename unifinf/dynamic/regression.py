@@ -57,10 +57,9 @@ class Estimator:
         try:
             fit, influences = jackknife(level, terms, groupings, pooled=self.name == "pooled")
         except Unidentified as error:
-            others = "'analytic'" if self.name == "pooled" else "'pooled' or 'analytic'"
             raise CorrectionUnidentified(
                 f"The jackknife cannot fit the halves of the panel. In those: {error} Or fit with "
-                f"bias_correction={others}."
+                "bias_correction='pooled'."
             ) from None
         return Estimate(terms, level, fit, fit, influences)
 
