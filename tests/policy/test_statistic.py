@@ -116,6 +116,18 @@ def test_bootstrap_statistic_is_the_process_of_section_3_over_its_scale(moment):
         assert paper.package("bootstrap", statistic, moment)[1] == pytest.approx([expected], rel=1e-7)
 
 
+def test_bootstrap_treats_the_two_values_of_a_binary_outcome_alike():
+    paper = Paper()
+    paper.y = (paper.y > -1).astype(float)
+    statistic = paper.package("bootstrap")[1]
+    phi = [(paper.y - paper.y.mean()) * (paper.z[:, 0] <= v) for v in paper.z[:, 0]]
+    surprise = paper.D - paper.p
+    variance = np.mean([surprise**2 @ sm.WLS(f, paper.X, paper.h).fit().resid ** 2 for f in phi])
+    assert statistic == pytest.approx([np.mean([(surprise @ f) ** 2 for f in phi]) / variance])
+    paper.y = 1 - paper.y
+    assert paper.package("bootstrap")[1] == pytest.approx(statistic)
+
+
 def test_transform_removes_the_directions_and_leaves_uncorrelated_surprises():
     rng = np.random.default_rng(0)
     directions = np.linalg.qr(rng.normal(size=(60, 3)))[0]

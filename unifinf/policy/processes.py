@@ -24,11 +24,15 @@ def norm(process: Array, statistic: Statistic) -> Array:
     return np.maximum(process.max(axis=0), -process.min(axis=0))
 
 
-def orthant_indicators(variables: Array) -> Array:
+def orthant_indicators(variables: Array, discrete_first: bool = False) -> Array:
     """Whether each row lies at or below each evaluation point, as a matrix of zeros and ones.
 
     The points are the rows themselves: all of them, or in a long sample an evenly spaced selection
     in sorted order, which does not depend on the order of the rows.
+
+    Every row is at or below the top value of a discrete variable, so the many points that have it
+    would ignore that variable. With `discrete_first` they take the first variable's next value down,
+    and its indicator is centred.
     """
     nobs, nvars = variables.shape
     if nvars == 0:
@@ -38,9 +42,12 @@ def orthant_indicators(variables: Array) -> Array:
     ranks = ((np.arange(count) + 0.5) * nobs / count).astype(int)
     points = variables[np.lexsort(variables.T[::-1])[ranks]]
     below = np.ones((nobs, count), dtype=bool)
-    for column in range(nvars):
+    for column in range(int(discrete_first), nvars):
         below &= variables[:, column, None] <= points[:, column]
-    return below.astype(float)
+    if not discrete_first:
+        return below.astype(float)
+    first = variables[:, :1] <= np.minimum(points[:, 0], np.unique(variables[:, 0])[-2])
+    return (first - first.mean(axis=0)) * below
 
 
 class OrthantSums:

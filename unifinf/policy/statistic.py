@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from unifinf._typing import Array
-from unifinf.policy.procedure import Procedure
+from unifinf.policy.procedure import Procedure, is_discrete
 from unifinf.policy.processes import CubeSums, OrthantSums, grid_side, norm, orthant_indicators
 from unifinf.policy.score import Score
 from unifinf.policy.transforms import Khmaladze, rosenblatt
@@ -48,7 +48,8 @@ class LeadStatistic:
         if procedure.method == "rosenblatt":
             self._add_orderings(variables, weights, tick)
             return
-        loadings = orthant_indicators(variables)
+        redraws_distribution = procedure.method == "bootstrap" and procedure.moment is None
+        loadings = orthant_indicators(variables, redraws_distribution and is_discrete(outcome[rows]))
         loadings *= (weights * score.std[rows])[:, None]
         if procedure.method == "khmaladze":
             self._stages.append((Khmaladze(self._directions, variables[:, 0]), [OrthantSums(loadings)]))
