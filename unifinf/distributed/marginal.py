@@ -1,6 +1,6 @@
 """Exact quantiles and counts of distinct values, from one sort of x that stays on the workers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
@@ -47,6 +47,13 @@ class Run:
 
     def cumulative(self) -> Array:
         return np.cumsum(self.counts, dtype=np.int64)
+
+    def blocks(self) -> Iterator[Array]:
+        """The values, each as often as it occurs, a few at a time."""
+        ends, has_ties = self.cumulative(), self.counts.max() > 1
+        for first in range(0, ends[-1], _BLOCK):
+            ranks = np.arange(first, min(first + _BLOCK, ends[-1]))
+            yield self.values[np.searchsorted(ends, ranks, side="right") if has_ties else ranks]
 
     def __sizeof__(self) -> int:
         return self.values.nbytes + self.counts.nbytes
@@ -176,6 +183,4 @@ def _at_ranks(ranks: Array, run: Run, start: int) -> Array:
 
 
 def _over_values(function: Callable[[Array], Any], run: Run, start: int) -> Any:
-    ends = run.cumulative()
-    ranks = (np.arange(first, min(first + _BLOCK, ends[-1])) for first in range(0, ends[-1], _BLOCK))
-    return reduce(add, (function(run.values[np.searchsorted(ends, each, side="right")]) for each in ranks))
+    return reduce(add, map(function, run.blocks()))
