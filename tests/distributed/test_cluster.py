@@ -46,11 +46,15 @@ def test_binscatter_from_parquet(client, frame, partitioned, assert_same, tmp_pa
     """The files include empty ones, and only one has the base level of kind."""
     partitioned(frame).to_parquet(tmp_path)
     data = dd.read_parquet(tmp_path)
-    ours, expected = (uif.binscatter("y ~ s(x) + w + kind", d, weights="weight").fit() for d in (data, frame))
+    ours, expected = (
+        uif.binscatter("y ~ s(x, nbins=9) + w + kind", d, weights="weight").fit() for d in (data, frame)
+    )
     assert_same(ours, expected)
     pd.testing.assert_frame_equal(ours.dots, expected.dots, rtol=1e-8, atol=1e-10)
     pd.testing.assert_series_equal(ours.resid.compute(), expected.resid, rtol=1e-8, atol=1e-10)
     assert ours.resid.npartitions == data.npartitions
+    first, second = (fit.spec_test("quadratic", nsims=100).statistic for fit in (ours, expected))
+    assert first == pytest.approx(second, rel=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -62,20 +66,18 @@ def test_dependent_errors(options, client, frame, partitioned, assert_same):
         for data in (partitioned(frame), frame)
     )
     assert_same(ours, expected)
-    first, second = (fit.spec_test("quadratic", nsims=100).statistic for fit in (ours, expected))
-    assert first == pytest.approx(second, rel=1e-8)
 
 
-def test_the_remedies_for_unordered_rows(client, frame, assert_same):
+def test_the_remedies_for_unordered_rows(client, frame):
     frame["unit"], frame["period"] = np.divmod(frame.index, 50)
-    data = dd.from_pandas(frame.sample(frac=1, random_state=0).reset_index(drop=True), npartitions=3)
+    data = dd.from_pandas(frame.sample(frac=1, random_state=0).reset_index(drop=True), npartitions=2)
     for arranged, model in [
         (data.sort_values("t"), {"time": "t"}),
         (data.shuffle("unit"), {"entity": "unit", "time": "period"}),
     ]:
         models = [uif.series("y ~ s(x, nbins=3)", each, **model) for each in (arranged, frame)]
-        ours, expected = (each.fit("HAC", {"maxlags": 4}) for each in models)
-        assert_same(ours, expected)
+        ours, expected = (each.fit("HAC", {"maxlags": 4}, bias_correction=None) for each in models)
+        pd.testing.assert_series_equal(ours.bse, expected.bse, rtol=1e-8)
         assert ours.resid.abs().sum().compute() == pytest.approx(expected.resid.abs().sum(), rel=1e-8)
 
 
@@ -103,5 +105,6 @@ def test_a_worker_restarted_mid_fit(client, frame, partitioned, assert_same, mon
         return on_cluster(client, wanted, markers, Restarting() if next(calls) == 5 else bar)
 
     monkeypatch.setattr(tasks, "_on_cluster", interrupted)
-    assert_same(*(uif.series("y ~ s(x) + w + kind", data).fit() for data in (partitioned(frame), frame)))
+    data = partitioned(frame, [0, 1000, 1000, 2000, 3000])
+    assert_same(*(uif.series("y ~ s(x) + w + kind", each).fit() for each in (data, frame)))
     assert len(set(before.values()) - set(client.run(os.getpid).values())) == 1

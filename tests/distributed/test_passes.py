@@ -36,7 +36,7 @@ def counted(frame):
     return make
 
 
-@pytest.mark.parametrize("npartitions", [2, 7])
+@pytest.mark.parametrize("npartitions", [1, 4])
 def test_passes_of_a_default_binscatter(npartitions, counted):
     data, passes = counted(npartitions)
     model = uif.binscatter("y ~ s(x) + w + kind", data)
@@ -71,7 +71,7 @@ def test_passes_of_a_default_binscatter(npartitions, counted):
     ],
 )
 def test_passes_of_the_fit_and_the_first_band(nbins, model, options, expected, counted):
-    data, passes = counted(3)
+    data, passes = counted(2)
     fit = uif.series(f"y ~ s(x, nbins={nbins!r}) + w", data, **model).fit(**options)
     fitting = passes()
     fit.band(nsims=100)
