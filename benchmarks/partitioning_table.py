@@ -31,12 +31,9 @@ def trial(basis: str, rule: str, j: int, rng: np.random.Generator) -> dict[str, 
     data = {"x": x, "y": truth(x) + rng.standard_normal(1000)}
     model = uif.series(f"y ~ s(x, basis={basis!r}, degree=1, knots='uniform', nbins={rule!r})", data)
     res = model.fit("HC2", bias_correction=CORRECTIONS[j], small_sample=False)
-    band = res.band(grid=GRID, nsims=1000)
+    band = res.band(grid=100, nsims=1000)
     width = band.to_frame().eval("upper - lower").mean()
     return {"bins": res.nbins, "coverage": 100 * band.covers(truth), "width": width}
-
-
-GRID = 100
 
 
 def main() -> None:

@@ -138,7 +138,7 @@ def test_shortcuts_for_large_problems_barely_move_the_band(monkeypatch, formula,
     data["y"] = x + pd.Series(rng.normal(size=n)).ewm(alpha=0.5).mean()
     widths = []
     for limit in (0, np.inf):
-        monkeypatch.setattr(calibrated, "_EXACT_WORK", limit)
+        monkeypatch.setattr("unifinf.covariance.sets._EXACT_WORK", limit)
         monkeypatch.setattr(calibrated, "_EXACT_ROWS", limit)
         band = (
             uif.series(formula, data, **model).fit(**options).band(trim=0.002, grid=60, nsims=2000).to_frame()

@@ -51,7 +51,7 @@ def test_series(case, frame, partitioned, assert_same):
 
 @pytest.mark.parametrize("options", [{}, TWO_WAY, {"cov_type": "HAC", "cov_kwds": {"maxlags": 12}}])
 def test_calibration_for_large_problems(options, frame, partitioned, assert_same, monkeypatch):
-    monkeypatch.setattr(calibrated, "_EXACT_WORK", 0)
+    monkeypatch.setattr("unifinf.covariance.sets._EXACT_WORK", 0)
     monkeypatch.setattr(calibrated, "_EXACT_ROWS", 0)
     monkeypatch.setattr(tasks, "_LARGE_ARRAY", 1)
     models = [uif.series("y ~ s(x, nbins=30) + w", data) for data in (partitioned(frame), frame)]

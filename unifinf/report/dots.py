@@ -64,5 +64,5 @@ def _draw_dots(ax: Any, dots: pd.DataFrame, number: int, intervals: bool) -> lis
     artists = [ax.scatter(x, dots["estimate"], s=size, color=color, marker=marker, linewidths=0, zorder=3)]
     if intervals:
         ends = plots.drawable(ax, dots[["lower", "upper"]])
-        artists.append(ax.vlines(x, ends["lower"], ends["upper"], color=color, linewidth=0.9))
+        artists.append(ax.vlines(x, *ends.to_numpy().T, color=color, linewidth=0.9))
     return artists

@@ -103,7 +103,7 @@ def draw_band(ax: Any, frame: pd.DataFrame, number: int, pointwise: bool) -> lis
     x, limits = positions(frame.index), drawable(ax, frame)
     artists = [
         ax.plot(x, limits["center"], color=color, linestyle=line, linewidth=1.6)[0],
-        ax.fill_between(x, limits["lower"], limits["upper"], color=color, alpha=0.2, linewidth=0),
+        ax.fill_between(x, *limits[["lower", "upper"]].to_numpy().T, color=color, alpha=0.2, linewidth=0),
     ]
     if pointwise:
         ends = limits[["pointwise_lower", "pointwise_upper"]].to_numpy()

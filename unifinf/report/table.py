@@ -187,9 +187,14 @@ def _cell(value: Any, digits: int) -> str:
 
 
 def _fact_rows(columns: list[Column], digits: int) -> list[list[str]]:
-    names = sorted(
-        dict.fromkeys(name for c in columns for name in c.facts), key=lambda name: name in _LAST_FACTS
-    )
+    names: list[str] = []
+    for column in columns:
+        place = len(names)
+        for name in column.facts:  # a row that is new goes after the one that this fit has before it
+            if name not in names:
+                names.insert(place, name)
+            place = names.index(name) + 1
+    names.sort(key=lambda name: name in _LAST_FACTS)
     rows = [[name, *(_cell(column.facts.get(name, ""), digits) for column in columns)] for name in names]
     return [row for row in rows if any(row[1:])]
 

@@ -69,7 +69,7 @@ class Encoder:
     def _array(self, value: Array) -> list[Any]:
         if value.dtype.kind not in "biufmM":
             return ["objects", self(value.tolist())]
-        self.arrays.append(value)
+        self.arrays.append(value.view(value.dtype.str))  # without the metadata that pickled dates pick up
         return ["array", len(self.arrays) - 1]
 
     def _index(self, index: pd.Index) -> tuple[Any, ...]:
