@@ -8,8 +8,8 @@ second: medians over samples, of means over the grid. "Not linear" is how often 
 5%, which in M1 is its size.
 
 main     the default fit: four models, three shapes of panel and an unbalanced one
-methods  each correction, the published procedure and other covariances, in M1
-harder   few periods, few entities, a kink, a wavy curve and a drifting panel
+methods  each correction, the published procedure and the paper's covariance, in M1
+harder   few periods, few entities, Driscoll-Kraay, a kink, a wavy curve and a drifting panel
 iv       method="iv" with five periods, as the entities grow
 """
 
@@ -46,7 +46,7 @@ class Design:
 
 PUBLISHED = {"cov_type": "nonrobust", "bias_correction": "analytic", "small_sample": False}
 METHODS = [{"bias_correction": name} for name in (None, "analytic", "jackknife", "pooled")]
-METHODS += [PUBLISHED, {"small_sample": False}, {"cov_type": "nonrobust"}, {"cov_type": "hac-groupsum"}]
+METHODS += [PUBLISHED, {"small_sample": False}, {"cov_type": "nonrobust"}]
 TABLES = {
     "main": [
         Design(model, *shape)
@@ -56,6 +56,7 @@ TABLES = {
     "methods": [Design("M1", 200, 10, options=each) for each in METHODS],
     "harder": [
         *(Design("M1", *shape) for shape in ((300, 6), (500, 4), (5000, 6), (20, 40))),
+        Design("M1", 100, 50, options={"cov_type": "hac-groupsum"}),
         Design("M3", 100, 50),
         Design("wavy", 100, 50),
         *(Design("M1", 100, 30, drift=0.1, options={"bias_correction": c}) for c in ("jackknife", "pooled")),

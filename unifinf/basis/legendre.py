@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
-from scipy import linalg, special
+from scipy import special
 
 from unifinf._typing import Array
 from unifinf.basis.line import Bins, Line
@@ -85,7 +85,7 @@ class Legendre(Line):
         self.columns = np.arange(degree + 1)[None]
         gram = marginal.total(partial(_cross_products, self.transform, degree)) / marginal.size
         root = np.linalg.cholesky(gram + 1e-12 * np.eye(degree + 1))
-        self._mixing = linalg.solve_triangular(root, np.eye(degree + 1), lower=True)
+        self._mixing = np.tril(np.linalg.inv(root))
         self.constant = root[0]
 
     def values(self, x: Array, bins: Bins, deriv: int) -> Array:

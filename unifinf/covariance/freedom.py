@@ -51,7 +51,13 @@ def shares_from_rows(directions: Directions, regressors: Any, members: Any | Non
     for points, block in directions if regressors.shape[0] else ():
         values, sets = regressors, members
         if by_column is not None:
-            rows = np.unique(by_column[:, directions.columns(block, _SKIPPED_ROWS)].indices)
+            columns = directions.columns(block, _SKIPPED_ROWS)
+            touched = np.zeros(regressors.shape[0], dtype=bool)
+            for start, stop in zip(by_column.indptr[columns], by_column.indptr[columns + 1]):
+                touched[by_column.indices[start:stop]] = True
+            rows = np.flatnonzero(touched)
+            if len(rows) == 0:
+                continue
             values, sets = regressors[rows], None if members is None else members[:, rows]
         shares = values @ block.T
         shares *= shares

@@ -44,7 +44,7 @@ def choose_bins(problem: PanelProblem, covariance: Covariance, by_default: Seque
 
 def _rule(term: Term, nobs: int) -> int:
     """(NT)^(1/5) cells in all."""
-    count = max(math.floor(nobs ** (1 / (5 * term.ndim)) + 1e-9), 1)
+    count = math.ceil(nobs ** (1 / (5 * term.ndim)) - 1e-9)
     if term.spec.basis != "wavelet":
         return count
     return max(1 << (count - 1).bit_length(), wavelet.fewest_bins(term.degree))

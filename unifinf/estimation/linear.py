@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import linalg
 
 from unifinf._typing import Array
 from unifinf.estimation.absorb import AbsorbedDesign, Effects
@@ -110,12 +109,13 @@ def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], 
     """
     scale = np.where(scale[free] > 0, scale[free], 1)
     scales, block = np.outer(scale, scale), np.ix_(free, free)
-    root, dependent = first_dependent(gram[block] / scales, 1 / _MAX_INFLATION)
+    scaled = gram[block] / scales
+    _, dependent = first_dependent(scaled, 1 / _MAX_INFLATION)
     if dependent is not None:
         raise Unidentified(explain(int(free[dependent])))
-    lower = np.tril(linalg.lapack.dpotri(root, lower=True)[0])
-    if lower.diagonal().max() > _MAX_INFLATION:
-        raise Unidentified(explain(int(free[np.argmax(lower.diagonal())])))
+    inflated = np.linalg.inv(scaled)
+    if inflated.diagonal().max() > _MAX_INFLATION:
+        raise Unidentified(explain(int(free[np.argmax(inflated.diagonal())])))
     inverse = np.zeros_like(gram)
-    inverse[block] = (lower + np.tril(lower, -1).T) / scales
+    inverse[block] = (inflated + inflated.T) / (2 * scales)
     return inverse

@@ -84,7 +84,11 @@ def _centered_sums(origin: Array, rows: Rows) -> tuple[Array, Array]:
 
 def first_dependent(gram: Array, tolerance: float) -> tuple[Array, int | None]:
     """The Cholesky factor of a Gram matrix of unit scale, and the first column that earlier ones explain."""
-    root, failed_at = linalg.lapack.dpotrf(gram, lower=True) if len(gram) else (gram, 0)
+    try:
+        # scipy's LAPACK has threads of its own, which would contend with numpy's, so it is kept for failures.
+        root, failed_at = np.linalg.cholesky(gram), 0
+    except np.linalg.LinAlgError:
+        root, failed_at = linalg.lapack.dpotrf(gram, lower=True)
     small = np.flatnonzero(np.diag(root)[: failed_at - 1 if failed_at else None] ** 2 < tolerance)
     return root, int(small[0]) if len(small) else (failed_at - 1 if failed_at else None)
 

@@ -230,7 +230,7 @@ def shape_test(curve: Curve, request: Request, simulation: Simulation, shape: st
     return simulation.run(evaluation, 0, sign).result(
         "Shape Test",
         f"{subject} is {shape}{along} {_where(evaluation, 'every')}",
-        f"{subject} is not {shape}{along} {_where(evaluation, 'some')}",
+        f"{subject} fails to be {shape}{along} {_where(evaluation, 'some')}",
     )
 
 

@@ -326,7 +326,8 @@ class SeriesResults(CurveResults):
         regression, problem = self._regression, self._solution.problem
         terms, facts = regression.terms, dict[str, Any]()
         facts["Curve"] = " + ".join(term.spec.label + f" by {term.by}" * bool(term.by) for term in terms)
-        facts["Basis"] = "; ".join(dict.fromkeys(map(words.basis_words, terms)))
+        facts["Basis"] = "; ".join(dict.fromkeys(words.BASES[term.spec.basis] for term in terms))
+        facts["Degree"] = "; ".join(str(term.degree) for term in terms)
         facts["Bins"] = "; ".join(bins_words(term.nbins) for term in terms if term.spec.basis != "legendre")
         facts["Fixed effects"] = ", ".join(problem.effect_names)
         facts |= {"Covariance": self.cov_type, "N": self.nobs, "R-squared": self.rsquared}

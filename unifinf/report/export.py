@@ -46,5 +46,5 @@ def to_latex(frame: pd.DataFrame, path: Any) -> str | None:
     flat = _flat(frame)
     columns = [flat.iloc[:, j] for j in range(flat.shape[1])]
     cells = [values.map(number) if values.dtype.kind == "f" else values.astype(str) for values in columns]
-    table = Table([str(name) for name in flat.columns], list(zip(*cells)))
+    table = Table([str(name).replace("pointwise_", "pw. ") for name in flat.columns], list(zip(*cells)))
     return _delivered("\n".join([*table.latex(), ""]), path)

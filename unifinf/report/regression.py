@@ -9,14 +9,14 @@ from unifinf.estimation.regression import Regression
 from unifinf.estimation.terms import Term
 from unifinf.inference.hypotheses import bins_words
 
-_BASES = {"bspline": "B-spline", "piecewise": "piecewise", "legendre": "Legendre", "wavelet": "wavelet"}
+BASES = {"bspline": "B-spline", "piecewise": "piecewise", "legendre": "Legendre", "wavelet": "wavelet"}
 _SELECTORS = {"dpi": "direct plug-in", "rot": "rule of thumb", "binsreg": "binsreg's plug-in"}
 _CORRECTIONS = {"least_squares": "least squares", "plugin": "plug-in"}
 
 
 def basis_words(term: Term) -> str:
     spec = term.spec
-    words = f"{_BASES[spec.basis]}, degree {spec.degree}"
+    words = f"{BASES[spec.basis]}, degree {spec.degree}"
     if spec.basis == "legendre":
         return f"{words}, {'no' if spec.transform == 'none' else spec.transform} transform"
     return (

@@ -20,7 +20,7 @@ Facts = Sequence[tuple[str, str]]
 
 def number(value: float, digits: int = 3) -> str:
     """A number with so many decimals, or in scientific form where those would hide it."""
-    if not math.isfinite(value) or value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e6:
+    if not math.isfinite(value) or value == 0 or 10.0**-digits <= abs(value) < 1e6:
         return f"{value:.{digits}f}"
     return f"{value:.{max(digits - 1, 1)}e}"
 
