@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import unifinf as uif
 from tests.simulated import panel
-from unifinf.estimation import absorb
+from unifinf.estimation.design import Design
 
 DATA = (
     panel(1).sample(260, random_state=0).assign(k=lambda d: np.random.default_rng(0).integers(4, size=len(d)))
@@ -67,14 +68,28 @@ def test_chosen_bins_and_tests_equal_dummies(function):
     )
 
 
+@pytest.mark.parametrize("effects", [["g"], ["g", "t"], ["k", "g", "t"]])
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "HC3"}, {"cov_type": "cluster", "cov_kwds": {"groups": "t"}}]
+)
+def test_sparse_level_sums_equal_dummies(monkeypatch, effects, options):
+    """Many levels and many bins take this route."""
+    sums_by = Design.sums_by
+    absorbed, dummies = both(effects, weights="wt")
+    expected = dummies.fit(**options, small_sample=False)
+    expected.bse, expected.band()
+    monkeypatch.setattr(Design, "sums_by", lambda *given: sparse.csr_array(sums_by(*given)))
+    assert_same(absorbed.fit(**options, small_sample=False), expected)
+
+
 def test_iterative_solver_equals_dummies(monkeypatch):
-    monkeypatch.setattr(absorb, "MAX_DIRECT_LEVELS", 0)
+    monkeypatch.setattr("unifinf.estimation.effects.MAX_DIRECT_LEVELS", 0)
     assert_same(*(model.fit(small_sample=False) for model in both(["g", "t"])))
 
 
 @pytest.mark.parametrize("direct", [4000, 0])
 def test_degrees_of_freedom_of_disconnected_and_nested_effects(monkeypatch, direct):
-    monkeypatch.setattr(absorb, "MAX_DIRECT_LEVELS", direct)
+    monkeypatch.setattr("unifinf.estimation.effects.MAX_DIRECT_LEVELS", direct)
     data = panel().assign(split=lambda d: d["t"] + 100 * (d["g"] < 6), region=lambda d: d["g"] // 3)
     for effects, rank in ((["g", "split"], 12 + 50 - 2), (["g", "region"], 12)):
         assert uif.series(RHS, data, absorb=effects).fit().df_resid == 300 - (6 + 2) - (rank - 1)

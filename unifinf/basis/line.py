@@ -39,6 +39,9 @@ class Line(ABC):
 
     def bins(self, x: Array) -> Array:
         """A point on a knot belongs to the bin on its left."""
+        if len(x) > 100 * self.nbins and (x[1:] >= x[:-1]).all():  # then it is quicker to place the knots
+            bounds = np.searchsorted(x, self.knots[1:-1], side="right")
+            return np.repeat(np.arange(self.nbins), np.diff(bounds, prepend=0, append=len(x)))
         return np.searchsorted(self.knots[1:-1], x, side="left")
 
     def width(self, bins: Bins) -> Any:

@@ -8,8 +8,9 @@ import numpy as np
 
 from unifinf._typing import Array
 from unifinf.design.sample import Sample
-from unifinf.estimation.absorb import AbsorbedDesign, Effects
+from unifinf.estimation.absorb import AbsorbedDesign
 from unifinf.estimation.design import Design, Layout, indicator
+from unifinf.estimation.effects import Effects, Levels
 from unifinf.estimation.problem import Problem
 from unifinf.estimation.regression import Solution
 from unifinf.estimation.rows import InMemory, Rows, Source, only_block
@@ -125,14 +126,12 @@ class _GroupLevels(AbsorbedDesign):
         return super().within(values) - values.mean(axis=1, keepdims=True) + means
 
     @cached_property
-    def _levels(self) -> Array:
+    def _levels(self) -> Levels:
         effects, entities = self.effects, self.effects.order.index(0)
         group_of_entity = np.empty(effects.counts[entities], dtype=np.intp)
         group_of_entity[effects.codes[entities]] = self._groups
-        levels, start = effects.solve(self._level_sums), sum(effects.counts[:entities])
         means = (self._averaging @ self._sparse).toarray()
-        levels[start : start + len(group_of_entity)] -= means[group_of_entity]
-        return levels
+        return effects.levels(self._level_sums).less(effects.members(entities, group_of_entity), means)
 
 
 class PanelSolution(Solution):

@@ -7,8 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from unifinf._typing import Array
-from unifinf.estimation.absorb import AbsorbedDesign, Effects
+from unifinf.estimation.absorb import AbsorbedDesign
 from unifinf.estimation.design import Design, Layout
+from unifinf.estimation.effects import Effects
 from unifinf.estimation.rows import Source
 from unifinf.estimation.scaling import first_dependent
 

@@ -12,8 +12,9 @@ from unifinf.basis.marginal import Marginal, SortedValues
 from unifinf.basis.product import Product
 from unifinf.design.sample import Sample
 from unifinf.design.smooth import Smooth
-from unifinf.estimation.absorb import AbsorbedDesign, Effects
+from unifinf.estimation.absorb import AbsorbedDesign
 from unifinf.estimation.design import Design, Layout, Slot
+from unifinf.estimation.effects import Effects
 from unifinf.estimation.linear import LinearFit, Unidentified, inverse_on
 from unifinf.estimation.rows import InMemory, Rows, Source
 from unifinf.estimation.scaling import Scaling

@@ -17,20 +17,16 @@ Derived = TypeVar("Derived")
 def sorting_order(values: Array) -> Array:
     """np.argsort, several times faster on long arrays.
 
-    numpy sorts values far faster than it finds their order, so each value's leading bits are packed with
-    its position and sorted. A stable sort then mends, in linear time, the few that the lost bits misplace.
+    numpy sorts 16-bit keys in linear time, so the values' leading 32 bits are sorted in two passes. A stable
+    sort then mends, again in linear time, the few that the lost bits misplace.
     """
     span = float(np.ptp(values)) if len(values) > 10_000 else 0.0
     if not 1e-280 < span < np.inf:
         return np.argsort(values)
-    bits = len(values).bit_length()
-    packed = ((values - values.min()) * (2.0 ** (62 - bits) / span)).astype(np.int64)
-    packed <<= bits
-    packed |= np.arange(len(values))
-    packed.sort()
-    packed &= (1 << bits) - 1
-    nearly = values[packed]
-    return packed if (nearly[1:] >= nearly[:-1]).all() else packed[np.argsort(nearly, kind="stable")]
+    keys = ((values - values.min()) * ((2**32 - 2) / span)).astype(np.uint32)
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    order = order.take(np.argsort((keys >> 16).astype(np.uint16).take(order), kind="stable"))
+    return order.take(np.argsort(values.take(order), kind="stable"))
 
 
 @dataclass(frozen=True, eq=False)

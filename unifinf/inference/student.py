@@ -6,18 +6,26 @@ from scipy import special
 from unifinf._typing import Array
 from unifinf.inference.process import Process
 
-# From here on the series below is exact to rounding, and far faster than inverting the distribution.
-_MANY_DF = 2000
+# The expansion of a Student quantile in powers of 1 / df (Abramowitz and Stegun 1964, 26.7.5, and one more
+# term): for each power, a divisor and a polynomial in the square of the Gaussian quantile.
+_EXPANSION = (
+    (1, (1,)),
+    (4, (1, 1)),
+    (96, (5, 16, 3)),
+    (384, (3, 19, 17, -15)),
+    (92160, (79, 776, 1482, -1920, -945)),
+    (368640, (27, 339, 930, -1782, -765, 17955)),
+)
 
 
 def student_quantile(gaussian: float, df: Array) -> Array:
     """The Student quantiles with the tail probability of a Gaussian one. Infinite at zero df."""
     result = np.full(len(df), np.inf)
-    many, few = df >= _MANY_DF, (df > 0) & (df < _MANY_DF)
-    square, inverse = gaussian**2, 1 / df[many]
-    first, second = (square + 1) / 4, (5 * square**2 + 16 * square + 3) / 96
-    third = (3 * square**3 + 19 * square**2 + 17 * square - 15) / 384
-    result[many] = gaussian * (1 + inverse * (first + inverse * (second + inverse * third)))
+    # From here on the expansion is good to ten digits, and far faster than inverting the distribution.
+    many = df >= 10 * (gaussian**2 + 5)
+    few = (df > 0) & ~many
+    terms = np.array([np.polyval(powers, gaussian**2) / divisor for divisor, powers in _EXPANSION])
+    result[many] = gaussian * np.polyval(terms[::-1], 1 / df[many])
     result[few] = -special.stdtrit(df[few], special.ndtr(-gaussian))
     return result
 
