@@ -58,7 +58,7 @@ def test_clusters(weighted):
     dense, ours = Dense(weighted), frame(weighted, "cluster", {"groups": "g"})
     sets = [g == G for g in range(12)]
     assert_allclose(ours["se"] ** 2, dense.jackknife(sets) * 11 / 12, rtol=1e-8)
-    assert_allclose(ours["df"], 1 / dense.concentration(sets), rtol=1e-8)
+    assert_allclose(ours["df"], np.minimum(1 / dense.concentration(sets), 11), rtol=1e-8)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

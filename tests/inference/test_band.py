@@ -109,6 +109,7 @@ def test_student_quantile(gaussian):
     assert_allclose(student_quantile(gaussian, df), stats.t.isf(stats.norm.sf(gaussian), df), rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:There are only 3 clusters")
 def test_indefinite_covariance_is_repaired_with_a_warning():
     model = uif.series("y ~ s(x, nbins=12)", DATA)
     res = model.fit("cluster", {"groups": [DATA["g"] // 4, DATA["t"] // 9]}, small_sample=False)

@@ -98,7 +98,10 @@ def test_the_published_spec_test_takes_least_squares_as_known(deriv):
 
 
 def test_the_default_spec_test_has_the_variance_of_the_difference():
-    res, grid = fit(np.sqrt(X), "s(x, nbins=3) + w1 + w2", cov_type="nonrobust"), np.linspace(0.25, 1.15, 12)
+    res, grid = (
+        fit(np.sqrt(X), "s(x, nbins=3) + w1 + w2", cov_type="nonrobust"),
+        np.linspace(X.min(), X.max(), 12),
+    )
     design, at = dense_design(DATA, 4, 3, grid)
     line = np.c_[np.ones(900), X, DATA[["w1", "w2"]]]
     gap = at @ np.linalg.pinv(design) - np.c_[np.ones(12), grid, at[:, -2:]] @ np.linalg.pinv(line)
@@ -106,7 +109,7 @@ def test_the_default_spec_test_has_the_variance_of_the_difference():
     t = np.abs(gap @ res.model.endog / np.sqrt(theirs.scale * (gap**2).sum(axis=1))).max()
     expected = stats.norm.isf(stats.t.sf(t, theirs.df_resid))
     for spec in ("linear", 1, "x", smf.ols("y ~ x + w1 + w2", DATA).fit()):
-        assert res.spec_test(spec, grid=grid).statistic == pytest.approx(expected, rel=1e-6)
+        assert res.spec_test(spec, grid=12).statistic == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_null_that_the_basis_cannot_follow_keeps_its_size():

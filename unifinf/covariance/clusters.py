@@ -71,7 +71,9 @@ def by_clusters(fit: LinearFit, grouping: Grouping) -> Calibration:
     meat = outer_sum(adjusted[np.delete(np.arange(count), heavy)]) + (count - 1) / count * outer_sum(left_out)
     light_share = max(light / fit.layout.size, np.sum(np.delete(sizes / fit.nobs, heavy) ** 2))
     freedom = Freedom(fit, partial(shares_from_grams, grams=squared), light_share, blind, exact)
-    return Calibration(meat + unseen_noise(fit, blind + level), freedom)
+    return Calibration(
+        meat + unseen_noise(fit, blind + level), lambda loadings: np.minimum(freedom(loadings), count - 1)
+    )
 
 
 def combined(parts: list[Calibration]) -> Calibration:

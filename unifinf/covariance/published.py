@@ -13,6 +13,7 @@ from unifinf.design.sample import Sample
 from unifinf.estimation.design import dense
 from unifinf.estimation.linear import Fitted, LinearFit, inflation
 from unifinf.estimation.rows import Rows, sorting_order
+from unifinf.exceptions import InferenceWarning, warn
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,15 @@ class Covariance:
         if self.kind == "hac-groupsum":
             return self.nperiods
         return min(count for _, count in self.clusters) if self.kind in ("cluster", "hac-panel") else None
+
+    def warn_if_few(self) -> None:
+        """Below this count, bands were measured to fall short whatever the calibration."""
+        if self.kind == "cluster" and self.ngroups is not None and self.ngroups < 8:
+            warn(
+                f"There are only {self.ngroups} clusters. They cannot show the variance of a whole curve, so "
+                "bands may be too narrow and tests may reject too often. If you can, cluster more finely.",
+                InferenceWarning,
+            )
 
     def df_inference(self, fit: LinearFit) -> int:
         return (

@@ -24,8 +24,10 @@ from unifinf.inference.process import Process, Sampling
 class Held:
     """The values of the controls, and of the other smooth terms that are not at their averages."""
 
-    controls: Array
+    controls: Array  # a row for each group
     points: Mapping[int, Array] = field(default_factory=dict)
+    caveat: str = ""
+    level_caveat: str = ""
 
 
 def term_axes(term: Term, group: int = 0) -> tuple[Axis, ...]:
@@ -33,7 +35,7 @@ def term_axes(term: Term, group: int = 0) -> tuple[Axis, ...]:
         term.spec.names, term.spec.variables, term.scales, term.marginals[group], term.partitions[group]
     )
     return tuple(
-        Axis(name, bins.knots, marginal.quantile, scale, bins.values, code)
+        Axis(name, bins.knots, marginal.quantile, scale, bins.values, code, bins.values is not None)
         for name, code, scale, marginal, bins in parts
     )
 
@@ -71,7 +73,8 @@ class _Reader:
     def others(self, group: int) -> Array:
         """The loadings of everything but this term."""
         row = np.zeros(self.layout.size)
-        row[self.layout.controls] = self.solution.problem.scaling.controls(self.held.controls[:, None])[:, 0]
+        controls = self.held.controls[group, :, None]
+        row[self.layout.controls] = self.solution.problem.scaling.controls(controls)[:, 0]
         for number, term in enumerate(self.solution.terms):
             if number in self.held.points:
                 by = None if term.by is None else np.array([group])
@@ -124,12 +127,14 @@ class SeriesCurve(Curve):
             term.by,
             term.groups,
         )
-        self.held = dict(zip(problem.control_names, held.controls))
+        self.held = dict(zip(problem.control_names, held.controls.mean(axis=0)))
+        self.caveat, self.level_caveat = held.caveat, held.level_caveat
+        self.smoothness = center.terms[number].smoothness
         self.nbins = None if term.spec.basis == "legendre" else term.nbins
         self._center = _Reader(center, number, held)
         self._estimate: _Reader | None = None if estimate is center else _Reader(estimate, number, held)
         self._coefficients = center.coefficients
-        self._sampling, self._small_sample = sampling, small_sample
+        self._sampling, self.small_sample = sampling, small_sample
         self._on_rank_scale = False
 
     def axes(self, group: int = 0) -> tuple[Axis, ...]:
@@ -161,7 +166,7 @@ class SeriesCurve(Curve):
         return LessKnown(self, _NullFit(self._center, null).least_squares())
 
     def misfit(self, null: Parametric) -> Curve:
-        if not self._small_sample:
+        if not self.small_sample:
             return less_known(self, null) if null.fitted else self.less_least_squares(null)
         curve, (projection, known) = copy.copy(self), _NullFit(self._center, null).projection()
         sampling = self._sampling().mapped(projection)
@@ -176,7 +181,9 @@ def _null_sums(null: Parametric, number: int, ngroups: int, design: Design) -> t
     assert null.columns is not None
     columns = null.columns(rows.x[number])
     known = np.zeros(len(rows)) if null.known is None else null.known(rows.x[number])
-    by_group = [columns] if by is None else [columns * (by == group) for group in range(ngroups)]
+    by_group = (
+        [columns] if by is None or null.fitted else [columns * (by == group) for group in range(ngroups)]
+    )
     variables = design.within(np.vstack([*by_group, known, rows.y]))
     return design.project(rows.weighted(variables)), rows.weighted(variables) @ variables.T
 

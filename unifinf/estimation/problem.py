@@ -160,7 +160,7 @@ class NormalEquations:
             return (
                 f"{term.spec.label}{term.in_group(group)}, of degree {term.degree} with {len(own):,} "
                 f"coefficients, is not identified: some bin has too few of the {distinct}. Use fewer bins or "
-                "a lower degree; with very few values, degree=0."
+                + ("a lower degree; with very few values, degree=0." if term.degree else "quantile knots.")
             )
 
         inverse = inverse_on(gram, np.arange(len(own)), np.sqrt(np.diag(gram)), explain)

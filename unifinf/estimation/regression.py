@@ -155,6 +155,15 @@ class Regression:
     @cached_property
     def sampling(self) -> Sampling:
         """The law of the centre's coefficients."""
+        self.covariance.warn_if_few()
+        sampling, fit, scaling = self._sampling(), self.center.fit, self.problem.scaling
+        # An exact fit leaves only rounding error, which must not pass for noise against which to test.
+        rounding = 1e-18 * scaling.y_squares + 1e-26 * scaling.total_weight * scaling.y_mean**2
+        if np.sum(sampling.cov * fit.gram) < fit.rank * rounding / fit.nobs:
+            return Sampling(fit.sandwich(rounding * fit.gram))
+        return sampling
+
+    def _sampling(self) -> Sampling:
         if self.method.small_sample:
             return calibrated(self.covariance, self.center.fit)
         cov = self.covariance.published(self.center.fit) if self.is_corrected else self.cov

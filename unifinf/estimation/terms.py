@@ -87,6 +87,14 @@ class Term:
         """Whether every distinct value has its own coefficient, which leaves no bias to correct."""
         return all(each.values is not None for partitions in self.partitions for each in partitions)
 
+    @property
+    def smoothness(self) -> float:
+        """The lowest derivative that can jump at a knot; 0 is the curve itself."""
+        has_knots = any(each.nbins > 1 for partitions in self.partitions for each in partitions)
+        if has_knots and (self.spec.basis in ("bspline", "piecewise") or self.degree == 0):
+            return self.spec.smoothness or 0
+        return math.inf
+
     def needs_steadying(self, group: int) -> bool:
         """Whether a spline that the user did not spell out could swing between heaped values."""
         if self.degree == 0 or self.ndim > 1 or not (self.spec.is_automatic or self.is_drawn):

@@ -22,6 +22,7 @@ class Axis:
     scale: Scale = field(default_factory=Scale)
     points: Array | None = None  # the default grid, where that is not spread over the bins
     code: str | None = None  # the variable as the formula has it, if not the name
+    is_discrete: bool = False  # then the curve exists only at `points`
 
     @property
     def low(self) -> float:
@@ -47,7 +48,17 @@ class Axis:
                 f"{self.show(self.low)} to {self.show(self.high)}. The curve is not extrapolated: keep to "
                 "that range."
             )
+        if self.is_discrete and (between := np.abs(self.nearest(values) - values) > slack).any():
+            raise ValueError(
+                f"{what} has {self.name} = {self.show(values[between][0])}, which was never observed. With "
+                "one bin for each value, the curve exists only at those values."
+            )
         return np.clip(values, self.low, self.high)
+
+    def nearest(self, values: Array) -> Array:
+        """The nearest of `points` to each value."""
+        assert self.points is not None
+        return self.points[np.searchsorted(self.points[:-1] + np.diff(self.points) / 2, values)]
 
 
 def _digits(low: float, high: float) -> int:
@@ -84,6 +95,10 @@ class Curve(ABC):
     held: dict[str, float] = {}  # noqa: RUF012 (never mutated) the values of the other regressors, by name
     nbins: object = None  # reported with tests
     note: str = ""  # printed under a test's summary
+    caveat: str = ""  # a warning that goes with every band and test
+    level_caveat: str = ""  # and one for comparisons of the groups' levels
+    smoothness: float = np.inf  # the lowest derivative that can jump
+    small_sample: bool = True  # if not, tests are the published ones
 
     @abstractmethod
     def axes(self, group: int = 0) -> tuple[Axis, ...]:
@@ -99,9 +114,9 @@ class Curve(ABC):
 
     def misfit(self, null: Parametric) -> "Curve":
         """The curve less the best fit of a null with columns, with the error of that difference."""
-        from unifinf.inference.misfit import ProjectedOnGrid
+        from unifinf.inference.misfit import projected
 
-        return ProjectedOnGrid(self, null)
+        return projected(self, null)
 
     def for_monotonicity(self) -> "Curve":
         """A curve whose first derivatives have the signs of this one's."""
@@ -116,6 +131,7 @@ class DerivedCurve(Curve):
         self.label, self.outcome, self.held = source.label, source.outcome, source.held
         self.by, self.groups = source.by, source.groups
         self.nbins, self.note = source.nbins, source.note
+        self.caveat, self.level_caveat = source.caveat, source.level_caveat
 
     def axes(self, group: int = 0) -> tuple[Axis, ...]:
         return self.source.axes(group)

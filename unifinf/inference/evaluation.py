@@ -50,6 +50,7 @@ class Part:
     points: Array
     given_order: Array
     process: Process
+    is_difference: bool = False
 
     @cached_property
     def index(self) -> pd.Index:
@@ -102,6 +103,12 @@ class Evaluation:
         return words
 
     def warn_where_thin(self) -> None:
+        """Also gives the curve's own caveats."""
+        if self.curve.caveat:
+            warn(self.curve.caveat, InferenceWarning)
+        levels_compared = any(part.is_difference and not any(part.deriv) for part in self.parts)
+        if self.curve.level_caveat and levels_compared and self.request.reference is None:
+            warn(self.curve.level_caveat, InferenceWarning)
         stretches = []
         widths = self.split(half_width(self.process, 2.576))
         for part, df, width in zip(self.parts, self.split(self.process.df), widths):
@@ -172,10 +179,29 @@ def contrasts(curve: Curve, group: Any) -> list[Contrast]:
     return [tuple(known.index(label) for label in labels)]
 
 
-def all_pairs(curve: Curve) -> list[Contrast]:
+def overlapping_pairs(curve: Curve) -> tuple[list[Contrast], list[str]]:
+    """The pairs of groups that can be compared, and the names of those that cannot."""
     if curve.groups is None or len(curve.groups) < 2:
         raise ValueError(f"compare_groups needs two or more curves, from s(x, by=g); {curve.label} is one.")
-    return [(later, earlier) for earlier, later in itertools.combinations(range(len(curve.groups)), 2)]
+    axes = [curve.axes(code) for code in range(len(curve.groups))]
+    pairs = [(later, earlier) for earlier, later in itertools.combinations(range(len(axes)), 2)]
+    apart = [(a, b) for a, b in pairs if not all(map(_overlap, axes[a], axes[b]))]
+    if len(apart) == len(pairs):
+        raise ValueError(f"No two groups of {curve.by} share a range, so they cannot be compared.")
+    return [pair for pair in pairs if pair not in apart], [_label(curve, pair) for pair in apart]
+
+
+def _overlap(first: Axis, second: Axis) -> bool:
+    if first.is_discrete and second.is_discrete and not np.isin(first.points, second.points).any():  # type: ignore[arg-type]
+        return False
+    return max(first.low, second.low) < min(first.high, second.high)
+
+
+def _label(curve: Curve, contrast: Contrast) -> Any:
+    if curve.groups is None:
+        return None
+    names = [curve.groups.tolist()[code] for code in contrast]
+    return names[0] if len(names) == 1 else f"{names[0]} - {names[1]}"
 
 
 def evaluate(
@@ -188,17 +214,31 @@ def evaluate(
 
 
 def _part(curve: Curve, request: Request, contrast: Contrast, deriv: Orders) -> Part:
-    label = None
-    if curve.groups is not None:
-        names = [curve.groups.tolist()[code] for code in contrast]
-        label = names[0] if len(names) == 1 else f"{names[0]} - {names[1]}"
+    label = _label(curve, contrast)
     axes = tuple(_shared(label, *each) for each in zip(*(curve.axes(code) for code in contrast)))
-    points = make_grid(axes, request.grid, request.trim)
+    option = "grid" if label is None else f"grid, for {curve.by} = {label},"
+    points = make_grid(axes, request.grid, request.trim, option)
     order = np.lexsort(points[::-1])
     points = points[:, order]
-    processes = [_referenced(curve, points, deriv, code, request.reference) for code in contrast]
-    process = processes[0] if len(processes) == 1 else processes[0].minus(processes[1])
-    return Part(label, deriv, axes, points, np.argsort(order), process)
+    if len(contrast) == 1:
+        process = _referenced(curve, points, deriv, contrast[0], request.reference)
+    else:
+        process = _difference(curve, contrast, axes, points, deriv, request)
+    return Part(label, deriv, axes, points, np.argsort(order), process, len(contrast) == 2)
+
+
+def _difference(
+    curve: Curve, pair: Contrast, axes: tuple[Axis, ...], points: Array, deriv: Orders, request: Request
+) -> Process:
+    def at(where: Array, reference: Any) -> Process:
+        first, second = (_referenced(curve, where, deriv, code, reference) for code in pair)
+        return first.minus(second)
+
+    if any(deriv) or not (isinstance(request.reference, str) and request.reference == "mean"):
+        return at(points, request.reference)
+    # Each group's own mean is over its own x, and would leave parallel curves apart.
+    common = at(make_grid(axes, None, request.trim), None)
+    return at(points, None).minus(common.combined(np.full((1, len(common)), 1 / len(common))))
 
 
 def _shared(label: Any, first: Axis, second: Axis | None = None) -> Axis:
@@ -206,18 +246,20 @@ def _shared(label: Any, first: Axis, second: Axis | None = None) -> Axis:
     if second is None:
         return first
     low, high = max(first.low, second.low), min(first.high, second.high)
-    if low >= high:
+    if not _overlap(first, second):
         raise ValueError(f"The groups {label} share no range of {first.name}, so they cannot be compared.")
 
     def quantile(shares: Array) -> Array:
         both = np.array([first.quantile(shares), second.quantile(shares)])
         return np.clip(np.where(shares < 0.5, both.max(axis=0), both.min(axis=0)), low, high)
 
-    points = None
+    points = second.points if first.points is None else first.points
     if first.points is not None and second.points is not None:
         points = np.intersect1d(first.points, second.points)
     knots = np.unique(np.clip(np.concatenate([first.knots, second.knots]), low, high))
-    return replace(first, knots=knots, quantile=quantile, points=points)
+    is_discrete = first.is_discrete or second.is_discrete
+    points = None if points is None else points[(points >= low) & (points <= high)]
+    return replace(first, knots=knots, quantile=quantile, points=points, is_discrete=is_discrete)
 
 
 def _referenced(curve: Curve, points: Array, deriv: Orders, group: int, reference: Any) -> Process:

@@ -23,7 +23,7 @@ class Points(NamedTuple):
     values: Array
 
 
-def make_grid(axes: tuple[Axis, ...], grid: Any, trim: float) -> Array:
+def make_grid(axes: tuple[Axis, ...], grid: Any, trim: float, option: str = "grid") -> Array:
     """The user's points, so many evenly spaced ones, or the default. One row per variable."""
     if isinstance(grid, Points):
         return grid.values
@@ -35,7 +35,7 @@ def make_grid(axes: tuple[Axis, ...], grid: Any, trim: float) -> Array:
         each = max(round(count ** (1 / len(axes))), 1)
         lines = [_whole(axis, np.linspace(*span, each)) for axis, span in zip(axes, ranges)]
     else:
-        return _within(given_points(axes, grid, "grid"), ranges)
+        return _within(given_points(axes, grid, option), ranges)
     check_integer("The size of the default grid, grid", math.prod(map(len, lines)), 1, MAX_POINTS)
     return np.array([mesh.ravel() for mesh in np.meshgrid(*lines, indexing="ij")])
 
@@ -52,7 +52,7 @@ def trimmed_range(axis: Axis, trim: float) -> tuple[float, float]:
 def _default_line(axis: Axis, low: float, high: float, per_bin: int, in_all: int) -> Array:
     if axis.points is not None:
         inside = axis.points[(axis.points >= low) & (axis.points <= high)]
-        return inside if len(inside) else np.array([low])
+        return inside if len(inside) else _whole(axis, np.array([low]))
     edges = np.concatenate([[low], axis.knots[(axis.knots > low) & (axis.knots < high)], [high]])
     count = max(per_bin, math.ceil(in_all / (len(edges) - 1)))
     # A knot belongs to the bin on its left, so only the first bin has a point on its left edge.
@@ -61,6 +61,8 @@ def _default_line(axis: Axis, low: float, high: float, per_bin: int, in_all: int
 
 
 def _whole(axis: Axis, line: Array) -> Array:
+    if axis.is_discrete:
+        return np.unique(axis.nearest(line))
     return np.unique(np.rint(line) if axis.scale.kind == "period" else line)
 
 

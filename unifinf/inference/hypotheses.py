@@ -7,12 +7,13 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from unifinf._checks import check_choice, check_share
+from unifinf._checks import check_choice, check_share, listing
 from unifinf._typing import Array, Orders, Seed
 from unifinf.inference.curve import Curve, Parametric
-from unifinf.inference.evaluation import Evaluation, Part, Request, all_pairs, evaluate, orders
-from unifinf.inference.misfit import less_known
+from unifinf.inference.evaluation import Evaluation, Part, Request, evaluate, orders, overlapping_pairs
+from unifinf.inference.misfit import misfit_for
 from unifinf.inference.simulation import Norm, NullLaw, norm_of, null_law
+from unifinf.inference.steps import Differenced
 from unifinf.inference.student import gaussian_scores
 from unifinf.report.summary import Summary, Table, number
 
@@ -165,7 +166,7 @@ class Evidence:
             self.simulation.norm,
             curve.nbins,
             _title=title,
-            _where=part.where(point),
+            _where=part.where(point) if self.violations[worst][point] > 0 else "none",
             _notes=(curve.note,) if curve.note else (),
         )
 
@@ -223,20 +224,28 @@ def shape_test(curve: Curve, request: Request, simulation: Simulation, shape: st
     axes = curve.axes()
     derivs = shape_derivatives(shape, request.deriv, len(axes))
     order, sign = SHAPES[shape]
-    evaluation = evaluate(curve.for_monotonicity() if order == 1 else curve, request, derivs=derivs)
+    tested = curve.for_monotonicity() if order == 1 else curve
+    on_values = order > 0 and len(axes) == 1 and axes[0].is_discrete
+    evaluation = evaluate(Differenced(curve) if on_values else tested, request, derivs=derivs)
     subject, along = evaluation.subject(with_deriv=order == 0), ""
     if order and len(axes) > 1:
         along = " in " + " and in ".join(axes[int(np.argmax(deriv))].name for deriv in derivs)
-    return simulation.run(evaluation, 0, sign).result(
+    misses_jumps = curve.smoothness < order and not on_values
+    along += " within its bins," * misses_jumps
+    test = simulation.run(evaluation, 0, sign).result(
         "Shape Test",
         f"{subject} is {shape}{along} {_where(evaluation, 'every')}",
         f"{subject} fails to be {shape}{along} {_where(evaluation, 'some')}",
     )
+    note = (
+        f"Jumps{' and kinks' * (order == 2)} at the knots are not tested. For those, fit a smoother spline."
+    )
+    return replace(test, _notes=test._notes + (note,) * misses_jumps)
 
 
 def spec_test(curve: Curve, request: Request, simulation: Simulation, null: Parametric) -> CurveTest:
-    misfit = less_known(curve, null) if null.columns is None else curve.misfit(null)
-    evaluation = evaluate(misfit, request)
+    check_share("trim", request.trim, zero=True)
+    evaluation = evaluate(misfit_for(curve, null, request), request)
     subject = evaluation.subject(with_deriv=False)
     return simulation.run(evaluation).result(
         "Specification Test",
@@ -246,7 +255,7 @@ def spec_test(curve: Curve, request: Request, simulation: Simulation, null: Para
 
 
 def compare_groups(curve: Curve, request: Request, simulation: Simulation) -> CurveTest:
-    pairs = all_pairs(curve)
+    pairs, apart = overlapping_pairs(curve)
     evaluation = evaluate(curve, request, pairs)
     evidence = simulation.run(evaluation)
     assert curve.groups is not None
@@ -267,4 +276,5 @@ def compare_groups(curve: Curve, request: Request, simulation: Simulation) -> Cu
         f"{subject} is the same in every group of {curve.by}, wherever their ranges overlap",
         f"{subject} differs between some two groups",
     )
-    return replace(joint, pairs=table)
+    notes = (f"Left out, as they share no range: {listing(apart)}.",) if apart else ()
+    return replace(joint, pairs=table, _notes=joint._notes + notes)

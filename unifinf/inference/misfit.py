@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from unifinf._checks import check_size
 from unifinf._typing import Array, Orders
 from unifinf.inference.curve import Axis, Curve, DerivedCurve, Parametric
-from unifinf.inference.grid import make_grid
+from unifinf.inference.evaluation import Contrast, Request, contrasts, evaluate
 from unifinf.inference.process import Process
 
 
@@ -44,34 +45,79 @@ class LessKnown(DerivedCurve):
         return self.source.evaluate(points, deriv, group).shifted(known)
 
 
-def less_known(curve: Curve, null: Parametric) -> Curve:
-    """The curve less the part of the null that is not estimated."""
+def less_known(curve: Curve, null: Parametric, only: int | None = None) -> Curve:
+    """The curve less the part of the null that is not estimated: in every group, or in one only."""
     known = null.known
-    return curve if known is None else LessKnown(curve, lambda points, group: known(points))
+    if known is None:
+        return curve
+    return LessKnown(curve, lambda points, group: known(points) * (only in (None, group)))
 
 
-class ProjectedOnGrid(DerivedCurve):
-    """The curve less its own least-squares projection on the null, weighted by precision.
+def misfit_for(curve: Curve, null: Parametric, request: Request) -> Curve:
+    """The curve less the null, which is fitted to what is tested: a difference, or a stretch of x."""
+    first = contrasts(curve, request.group)[0]
+    if len(first) == 2:
+        rest = less_known(curve, null, only=first[0])
+        return rest if null.columns is None else _LessProjection(rest, null, request, first)
+    if null.columns is None:
+        return less_known(curve, null)
+    is_stretch = request.trim > 0 or np.ndim(request.grid) > 0
+    if is_stretch and curve.small_sample and not null.fitted:
+        return _LessProjection(curve.misfit(null), null, request)
+    return curve.misfit(null)
 
-    The projection is linear in the curve, so its error is carried exactly.
+
+def projected(curve: Curve, null: Parametric) -> Curve:
+    """The misfit of a curve that knows nothing of the rows behind it."""
+    return _LessProjection(less_known(curve, null), null, Request())
+
+
+class _LessProjection(DerivedCurve):
+    """The curve less its least-squares projection on the null over the grid, weighted by precision.
+
+    The projection is linear in the curve, so its error is carried exactly. That of a pair's difference is
+    taken from the pair's first group.
     """
 
-    def __init__(self, source: Curve, null: Parametric) -> None:
-        super().__init__(less_known(source, null))
+    def __init__(
+        self, source: Curve, null: Parametric, request: Request, pair: Contrast | None = None
+    ) -> None:
+        super().__init__(source)
         assert null.columns is not None
-        self.columns = null.columns
+        self.columns, self.words, self.pair = null.columns, null.words, pair
+        self.request = Request(grid=request.grid, trim=request.trim)
 
     def evaluate(self, points: Array, deriv: Orders, group: int = 0) -> Process:
+        process = self.source.evaluate(points, deriv, group)
+        if self.pair is not None and group != self.pair[0]:
+            return process
         columns = derivative(self.columns, points, deriv, self.axes(group))
-        fit = self._coefficients(group).combined(columns.T)
-        return self.source.evaluate(points, deriv, group).minus(fit)
+        return process.minus(_fit(self._coefficients(group), columns))
 
     def _coefficients(self, group: int) -> Process:
-        points = make_grid(self.axes(group), None, 0)
-        process = self.source.evaluate(points, (0,) * len(points), group)
+        (part,) = evaluate(self.source, self.request, [self.pair or (group,)]).parts
+        process, columns = part.process, self.columns(part.points)
         usable = (process.se > 0) & (process.df > 0)
         precision = np.divide(1, process.se, out=np.zeros(len(process)), where=usable)
-        weighted = self.columns(points) * precision
-        scale = np.linalg.norm(weighted, axis=1, keepdims=True)
+        # Where the source is a misfit already, it has no error at the points where it crosses zero.
+        precision = np.minimum(precision, 3 * np.median(precision[usable]) if usable.any() else 0)
+        scale = np.linalg.norm(columns * precision, axis=1, keepdims=True)
         scale[scale == 0] = 1
-        return process.combined(np.linalg.pinv((weighted / scale).T, 1e-10) * precision / scale)
+        coefficients = process.combined(
+            np.linalg.pinv((columns * precision / scale).T, 1e-10) * precision / scale
+        )
+        if (
+            usable.any()
+            and (process.minus(_fit(coefficients, columns)).se <= 1e-6 * process.se)[usable].all()
+        ):
+            raise ValueError(
+                f"The null ({self.words}) can match {self.label} at every point tested, so nothing is left "
+                "to test. Use more points, a wider range or more bins."
+            )
+        return coefficients
+
+
+def _fit(coefficients: Process, columns: Array) -> Process:
+    size = 2 * columns.shape[1] * coefficients.matrix.shape[1]
+    check_size("Fitting the null to this grid", size, "Use a coarser grid, or fewer bins.")
+    return coefficients.combined(columns.T)

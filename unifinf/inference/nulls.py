@@ -13,10 +13,11 @@ import pandas as pd
 from unifinf._checks import check_integer, listing, suggestion
 from unifinf._typing import Array
 from unifinf.design.coding import Factor
-from unifinf.design.expressions import Evaluator, names_in, parse
+from unifinf.design.expressions import Categorical, Evaluator, names_in, parse
 from unifinf.design.namespace import ABSENT, Namespace
 from unifinf.design.terms import parse_formula
 from unifinf.design.timeline import Calendar
+from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.curve import Axis, Curve, Parametric
 from unifinf.inference.grid import grid_index, values_at
 
@@ -107,6 +108,8 @@ def _function_of_x(code: str, axes: tuple[Axis, ...]) -> Columns | None:
     def columns(points: Array) -> Array:
         frame = pd.DataFrame({f"_x{j}": values for j, values in enumerate(points)})
         value = Evaluator(frame, namespace, _no_calendar, memory=memory).variable(rewritten)
+        if isinstance(value, Categorical):
+            raise ValueError(f"The null cannot have categories, as in {code}. Write a step as I(x > 3).")
         values = Factor.of(value, code, categorical=False).numbers
         if values is None or not np.isfinite(values).all():
             raise ValueError(f"{code} in the null must be a finite number over the whole observed range.")
@@ -187,8 +190,25 @@ def _fitted_model(fitted: Any, axes: tuple[Axis, ...], curve: Curve) -> Parametr
     def known(points: Array) -> Array:
         return mean(params[: len(names)] @ exog(points))
 
+    if not np.allclose(mean(np.array([0.5, 2.0])), [0.5, 2.0]) and any(name in curve.held for name in names):
+        warn(
+            f"The fitted {type(model).__name__} model has its controls inside a nonlinear link, while they "
+            f"enter this fit linearly. The two curves differ even if the model is right, so the test can "
+            "reject for that alone.",
+            InferenceWarning,
+        )
+    if _squeezed(model.endog_names) not in ("y", _squeezed(curve.outcome), f"Q{_squeezed(curve.outcome)}"):
+        warn(
+            f"The fitted model's outcome is {model.endog_names}, but the curve's is {curve.outcome}. "
+            "The test takes them to be the same variable.",
+            InferenceWarning,
+        )
     words = f"as in the fitted {type(model).__name__} model"
     return Parametric(words, _orthonormal(columns, axes), known, fitted=True)
+
+
+def _squeezed(name: Any) -> str:
+    return re.sub(r"[\s'\"()]", "", str(name))
 
 
 def _regressor(name: str, values: Array, axes: tuple[Axis, ...], curve: Curve) -> Callable[[Array], Any]:

@@ -122,4 +122,6 @@ def select_nbins(
         ("Derivative", str(deriv)),
         ("Basis", basis_words(chosen)),
     ]
+    if chosen.binned([choice.nbins for choice in dpi]).is_saturated:
+        facts.append(("In a Fit", "one bin for each distinct value, as they are few"))
     return BinSelection(*map(chosen.by_group, values), _facts=facts + covariance_facts(selector.covariance))  # type: ignore[misc]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from unifinf._checks import check_flag, check_share, check_size
+from unifinf._checks import check_flag, check_share, check_size, listing
 from unifinf._typing import Array
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.design.columns import Labels
@@ -18,7 +18,7 @@ from unifinf.estimation.design import Design
 from unifinf.estimation.linear import Fitted
 from unifinf.estimation.regression import Method, Regression
 from unifinf.estimation.rows import only_block
-from unifinf.exceptions import DataWarning, warn
+from unifinf.exceptions import DataWarning, InferenceWarning, warn
 from unifinf.inference.curve import Curve
 from unifinf.inference.hypotheses import CurveTest, bins_words
 from unifinf.inference.process import Process, Sampling
@@ -231,7 +231,7 @@ class SeriesResults(CurveResults):
         """Predictions with their pointwise standard errors, from ``cov_params()``, as in statsmodels.
 
         These have no bias correction or small-sample calibration: for those, use :meth:`band`. With
-        absorbed effects, they are at the average effect.
+        absorbed effects, they are at the average effect, whose error alone is known.
 
         Parameters
         ----------
@@ -244,20 +244,30 @@ class SeriesResults(CurveResults):
         """
         from statsmodels.regression.linear_model import PredictionResults
 
+        weights = None
         if exog is None:
             sample = self._data.in_memory("get_prediction without new data")
+            weights = sample.weights
             by = tuple(None if smooth.by is None else smooth.by.codes for smooth in sample.smooths)
             new = NewRows(
                 pd.DataFrame(index=sample.index), tuple(s.x for s in sample.smooths), by, sample.controls
             )
         else:
             new = self._data.recipe.new_rows(exog, self._data.smooths)
+        effects = self._solution.problem.effect_names
+        if effects and (exog is None or any(has_column(new.frame, name) for name in effects)):
+            warn(
+                f"get_prediction is at the average of the absorbed effects ({listing(effects)}), while "
+                "predict adds each row's own. Pass data without those columns to make the two agree.",
+                InferenceWarning,
+            )
         regressors = new_regressors(self._solution, new)
         mean, variance = np.full((2, len(new.frame)), np.nan)
         mean[new.complete] = values = regressors @ self._solution.coefficients
         variance[new.complete] = Process(values, values, regressors, Sampling(self._regression.cov)).se ** 2
         dist = "t" if self.use_t else "norm"
-        return PredictionResults(mean, variance, self.scale, self._df_inference, dist, new.frame.index)
+        noise = self.scale if weights is None else self.scale / weights
+        return PredictionResults(mean, variance, noise, self._df_inference, dist, new.frame.index)
 
     def _labels(self) -> list[str]:
         return [term.spec.label for term in self._regression.terms]
@@ -330,7 +340,11 @@ class SeriesResults(CurveResults):
         facts["Degree"] = "; ".join(str(term.degree) for term in terms)
         facts["Bins"] = "; ".join(bins_words(term.nbins) for term in terms if term.spec.basis != "legendre")
         facts["Fixed effects"] = ", ".join(problem.effect_names)
-        facts |= {"Covariance": self.cov_type, "N": self.nobs, "R-squared": self.rsquared}
+        facts["Bias correction"] = words.correction_words(regression)
+        facts["Weights"] = "yes" if problem.is_weighted else ""
+        facts["Covariance"] = self.cov_type
+        facts["Clusters"] = dict(words.covariance_facts(regression.covariance)).get("Clusters", "")
+        facts |= {"N": self.nobs, "R-squared": self.rsquared}
         hidden = tuple(name for name in self.params.index if name not in problem.control_names)
         return Column(problem.outcome, self._coefficient_frame(), facts, hidden)
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from unifinf._checks import check_choice, check_integer, listing, suggestion
 from unifinf._typing import Array
+from unifinf.design.entangled import hold_by_group, terms_reading
 from unifinf.design.recipe import NewRows, Recipe
 from unifinf.estimation.curve import Held, term_axes
 from unifinf.estimation.problem import Problem
@@ -44,22 +45,65 @@ def _has_options(term: str, variables: str) -> bool:
 
 def held_values(at: Any, problem: Problem, recipe: Recipe, terms: Sequence[Term], number: int) -> Held:
     """Read the option `at`, for the curve of one term."""
-    means = problem.scaling.means
+    term, defaults = terms[number], problem.scaling.means
     if not isinstance(at, Mapping):
         if not isinstance(at, str):
             raise TypeError(f"at must be 'mean', 'median', 'zero' or a dict of values by name, not {at!r}.")
         check_choice("at", at, ("mean", "median", "zero"))
-        return Held(problem.control_medians() if at == "median" else means * (at == "mean"))
-    controls, points = dict(at), {}
+        defaults = problem.control_medians() if at == "median" else defaults * (at == "mean")
+    given = dict(at) if isinstance(at, Mapping) else {}
+    points = _held_points(given, terms, number)
+    given = {
+        key: value for key, value in given.items() if not any(key in terms[k].spec.names for k in points)
+    }
+    entangled, controls = terms_reading(recipe.coding, term.spec.variables), None
+    if (
+        term.spec.by
+        and term.groups is not None
+        and (with_groups := terms_reading(recipe.coding, (term.spec.by,)))
+    ):
+        controls = hold_by_group(recipe, given, defaults, term.spec.by, term.groups, additive=at != "median")
+        entangled += with_groups if controls is None else []
+    if controls is None:
+        controls = np.tile(recipe.hold(given, defaults) if given else defaults, (len(term.marginals), 1))
+    return Held(controls, points, _caveat(term, entangled), _level_caveat(terms, number, points))
+
+
+def _held_points(at: Mapping[str, Any], terms: Sequence[Term], number: int) -> dict[int, Array]:
+    """The values at which other smooth terms are held."""
+    points = {}
     for other, term in enumerate(terms):
         if other != number and all(name in at for name in term.spec.names):
-            if term.by is not None:
+            if term.by not in (None, terms[number].by):
                 raise ValueError(
-                    f"at cannot set {term.spec.label}, which has groups. It is held at its average."
+                    f"at cannot set {term.spec.label}, which has groups of its own. It is held at its "
+                    "average."
                 )
-            point = [[controls.pop(name, at[name]) for name in term.spec.names]]
-            points[other] = given_points(term_axes(term), point, "at")
-    return Held(recipe.hold(controls, means), points)
+            for group in range(len(term.marginals)):
+                point = [[at[name] for name in term.spec.names]]
+                points[other] = given_points(term_axes(term, group), point, f"at{term.in_group(group)}")
+    return points
+
+
+def _caveat(term: Term, entangled: list[str]) -> str:
+    if not entangled:
+        return ""
+    return (
+        f"The controls {listing(dict.fromkeys(entangled))} share a variable with {term.spec.label}, but "
+        "are held fixed along it and across its groups. Bands and tests are about that term alone, not "
+        "about the variable's whole effect: for that use predict, a surface s(x, w), or s(x, by=g)."
+    )
+
+
+def _level_caveat(terms: Sequence[Term], number: int, points: Mapping[int, Array]) -> str:
+    own = terms[number]
+    others = [t for k, t in enumerate(terms) if k != number and k not in points and t.by and t.by == own.by]
+    if not others:
+        return ""
+    return (
+        f"Each group has {others[0].spec.label} at its own average, so the groups' levels differ by that "
+        f"too. Hold it with at={{{others[0].spec.names[0]!r}: ...}}, or compare slopes with deriv=1."
+    )
 
 
 def held_words(at: Any) -> str:
