@@ -153,3 +153,10 @@ def test_the_rank_transform_has_no_derivative_but_can_be_monotone():
     with pytest.raises(ValueError, match="transform='affine'"):
         res.band(deriv=1)
     assert res.shape_test("increasing").pvalue < 0.05
+
+
+def test_single_precision_leaves_the_critical_value_as_it_is(monkeypatch):
+    res = uif.series("y ~ s(x, nbins=12) + w1", DATA).fit()
+    quick = res.band(grid=2000).critical_value
+    monkeypatch.setattr("unifinf.inference.simulation._MANY_POINTS", np.inf)
+    assert 0 < abs(quick - res.band(grid=2000).critical_value) < 1e-6

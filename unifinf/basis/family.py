@@ -31,10 +31,13 @@ class Family:
             cells[rows] = self.first_cells[group] + basis.cells(x[:, rows])
         return cells
 
-    def in_cell(self, x: Array, cell: int, deriv: Orders) -> Array:
-        """The values of the cell's own functions at points that all lie in it."""
-        group = self._group_of_cell[cell]
-        return self.bases[group].values(x, cell - self.first_cells[group], deriv)
+    def in_cells(self, x: Array, cells: Array, deriv: Orders) -> Array:
+        """The values of the cells' own functions at equally many points in each. They are in one group."""
+        group = self._group_of_cell[cells[0]]
+        own = cells - self.first_cells[group]
+        return self.bases[group].values(
+            x, own[0] if len(own) == 1 else own.repeat(x.shape[1] // len(own)), deriv
+        )
 
     def matrix(self, x: Array, by: Array | None, deriv: Orders) -> sparse.csr_array:
         """All the functions at any points: one row per point."""

@@ -45,7 +45,7 @@ class Line(ABC):
         return np.searchsorted(self.knots[1:-1], x, side="left")
 
     def width(self, bins: Bins) -> Any:
-        return self.knots[bins + 1] - self.knots[bins]
+        return (self.knots[1:] - self.knots[:-1])[bins]
 
     def local(self, x: Array, bins: Bins) -> Array:
         """The place within the bin, from -1 to 1."""
@@ -62,6 +62,13 @@ def mixed(matrices: Array, bins: Bins, values: Array) -> Array:
     """Each point's values times the matrix of its bin."""
     if np.ndim(bins) == 0:
         return matrices[bins] @ values
+    run = int(np.argmax(bins != bins[0])) if len(bins) else 0
+    if run > 8 and len(bins) % run == 0 and (bins.reshape(-1, run) == bins[::run, None]).all():
+        result = np.empty((matrices.shape[1], len(bins) // run, run))
+        np.matmul(
+            matrices[bins[::run]], values.reshape(len(values), -1, run).swapaxes(0, 1), result.swapaxes(0, 1)
+        )
+        return result.reshape(len(result), -1)
     return np.einsum("nij,jn->in", matrices[bins], values)
 
 

@@ -15,6 +15,8 @@ from unifinf.estimation.rows import Rows
 # Pieces stay small enough for the processor's cache, and are kept only up to this many numbers in all.
 _PIECE_ELEMENTS = 2**17
 _KEPT_ELEMENTS = 2**24
+# Up to this many rows, a cell by itself would cost more in calls than in arithmetic.
+_SMALL_CELL = 1000
 
 
 class Slot(NamedTuple):
@@ -69,11 +71,36 @@ class Layout:
 
 
 class Piece(NamedTuple):
-    """Rows that lie in one cell of the first term, dense on the columns that they use."""
+    """Equally many rows from each of some cells of the first term, dense on the columns that they use."""
 
-    rows: Any  # a slice, or positions
-    columns: Array
-    values: Array  # one row per column
+    rows: Any  # a slice or positions for one cell; a row of positions for each of several
+    columns: Array  # cell, column
+    values: Array  # cell, column, row
+
+    def of(self, values: Array) -> Array:
+        """Values for each row (the last axis), by cell and row."""
+        return values[..., self.rows].reshape(*values.shape[:-1], len(self.columns), -1)
+
+    def put(self, target: Array, values: Array) -> None:
+        """Set the rows (the first axis) from values by cell and row."""
+        target[self.rows] = values if len(self.columns) > 1 else values[0]
+
+
+def _runs(bounds: Array, group_starts: Array, step: int) -> Iterator[tuple[Array, Any]]:
+    """Cells with their rows, at most `step` at a time. Small cells of one size and group go together."""
+    sizes = np.diff(bounds)
+    is_small = sizes <= min(_SMALL_CELL, step)
+    for cell in np.flatnonzero(~is_small):
+        for start in range(bounds[cell], bounds[cell + 1], step):
+            yield np.array([cell]), slice(start, min(start + step, bounds[cell + 1]))
+    small = np.flatnonzero(is_small & (sizes > 0))
+    kinds = np.searchsorted(group_starts, small, side="right") * (_SMALL_CELL + 1) + sizes[small]
+    for kind in np.unique(kinds):
+        alike, size = small[kinds == kind], kind % (_SMALL_CELL + 1)
+        for start in range(0, len(alike), step // size):
+            cells = alike[start : start + step // size]
+            rows = bounds[cells, None] + np.arange(size)
+            yield cells, rows if len(cells) > 1 else slice(rows[0, 0], rows[0, -1] + 1)
 
 
 class Design:
@@ -99,17 +126,13 @@ class Design:
         return family.cells(self.rows.x[term][:, rows], None if by is None else by[rows]), family.ncells
 
     @cached_property
-    def _runs(self) -> list[tuple[int, Any]]:
+    def _runs(self) -> list[tuple[Array, Any]]:
         cells, ncells = self.cells(0) if self.layout.slots else (np.zeros(len(self.rows), dtype=int), 1)
         order = None if (cells[1:] >= cells[:-1]).all() else np.argsort(cells, kind="stable")
-        bounds = np.searchsorted(cells, np.arange(ncells + 1), sorter=order).tolist()
-        step = max(_PIECE_ELEMENTS // self.width, 1024)
-        runs = [
-            (cell, slice(start, min(start + step, bounds[cell + 1])))
-            for cell in range(ncells)
-            for start in range(bounds[cell], bounds[cell + 1], step)
-        ]
-        return runs if order is None else [(cell, order[run]) for cell, run in runs]
+        bounds = np.searchsorted(cells, np.arange(ncells + 1), sorter=order)
+        group_starts = self.layout.slots[0].family.first_cells if self.layout.slots else np.zeros(1)
+        runs = _runs(bounds, group_starts, max(_PIECE_ELEMENTS // self.width, 1024))
+        return [(cells, run if order is None else order[run]) for cells, run in runs]
 
     def pieces(self) -> Iterable[Piece]:
         if self._kept is None and self.width * len(self.rows) <= _KEPT_ELEMENTS:
@@ -117,56 +140,63 @@ class Design:
         return self._computed_pieces() if self._kept is None else self._kept
 
     def _computed_pieces(self) -> Iterator[Piece]:
-        controls = self.layout.controls
-        for cell, rows in self._runs:
-            columns, values = [], []
-            for (term, family), start in zip(self.layout.slots, self.layout.starts):
-                x, by = self.rows.x[term][:, rows], self.rows.by[term]
-                if term == 0:
-                    columns.append(start + family.columns[cell])
-                    values.append(family.in_cell(x, cell, self._derivs[0]))
-                else:
-                    columns.append(start + np.arange(family.size))
-                    values.append(
-                        family.matrix(x, None if by is None else by[rows], self._derivs[term]).toarray().T
-                    )
-            yield Piece(
-                rows,
-                np.concatenate([*columns, controls]),
-                np.concatenate([*values, self.rows.controls[:, rows]]),
-            )
+        return (self._piece(cells, rows) for cells, rows in self._runs)
+
+    def _piece(self, cells: Array, rows: Any) -> Piece:
+        flat = rows if len(cells) == 1 else rows.ravel()
+        controls, done = self.rows.controls[:, flat], 0
+        columns = np.empty((len(cells), self.width), dtype=np.intp)
+        values = np.empty((self.width, controls.shape[1]))
+        for (term, family), start in zip(self.layout.slots, self.layout.starts):
+            x, by, deriv = self.rows.x[term][:, flat], self.rows.by[term], self._derivs[term]
+            if term == 0:
+                own, part = family.columns[cells], family.in_cells(x, cells, deriv)
+            else:
+                own, part = (
+                    np.arange(family.size),
+                    family.matrix(x, None if by is None else by[flat], deriv).toarray().T,
+                )
+            columns[:, done : done + len(part)], values[done : done + len(part)] = start + own, part
+            done += len(part)
+        columns[:, done:], values[done:] = self.layout.controls, controls
+        return Piece(rows, columns, values.reshape(self.width, len(cells), -1).swapaxes(0, 1))
 
     def gram(self, weights: Array | None) -> Array:
         """The sum over rows of a weight times the outer product of the regressors."""
-        total = np.zeros((self.layout.size, self.layout.size))
-        for rows, columns, values in self.pieces():
+        size = self.layout.size
+        total = np.zeros(size * size)
+        for piece in self.pieces():
+            _, columns, values = piece
             # Without the copy numpy calls BLAS's symmetric product, which is slow on so few rows.
-            total[columns[:, None], columns] += (
-                values.copy() if weights is None else values * weights[rows]
-            ) @ values.T
-        return total
+            weighted = values.copy() if weights is None else values * piece.of(weights)[:, None]
+            entries = size * columns[:, :, None] + columns[:, None]
+            np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
+        return total.reshape(size, size)
 
     def project(self, values: Array) -> Array:
         """The sum over rows of the regressors times a value, or times several (one row each)."""
-        total = np.zeros((self.layout.size, *values.shape[:-1]))
+        several = np.atleast_2d(values)
+        total = np.zeros((self.layout.size, len(several)))
         for piece in self.pieces():
-            total[piece.columns] += piece.values @ values[..., piece.rows].T
-        return total
+            np.add.at(total, piece.columns, piece.values @ piece.of(several).transpose(1, 2, 0))
+        return total if values.ndim > 1 else total[:, 0]
 
     def normal_equations(self) -> tuple[Array, Array]:
         return self.gram(self.rows.weights), self.project(self.rows.weighted(self.y))
 
     def apply(self, coefficients: Array) -> Array:
         result = np.empty(len(self.rows))
-        for rows, columns, values in self.pieces():
-            result[rows] = coefficients[columns] @ values
+        for piece in self.pieces():
+            piece.put(result, (coefficients[piece.columns][:, None] @ piece.values)[:, 0])
         return result
 
     def leverage(self, bread: Array) -> Array:
         """The diagonal of the hat matrix of the regressors."""
         result = np.empty(len(self.rows))
-        for rows, columns, values in self.pieces():
-            result[rows] = np.einsum("ij,ij->j", bread[columns[:, None], columns] @ values, values)
+        for piece in self.pieces():
+            _, columns, values = piece
+            through = bread[columns[:, :, None], columns[:, None]] @ values
+            piece.put(result, np.einsum("cij,cij->cj", through, values))
         return self.rows.weighted(result)
 
     @cached_property
@@ -175,7 +205,8 @@ class Design:
         values = np.empty((len(self.rows), self.width))
         columns = np.empty(values.shape, dtype=np.int32)
         for piece in self.pieces():
-            values[piece.rows], columns[piece.rows] = piece.values.T, piece.columns
+            piece.put(values, piece.values.swapaxes(1, 2))
+            piece.put(columns, piece.columns[:, None])
         return rows_to_csr(values, columns, self.layout.size)
 
     def prepare_to_take(self) -> None:
@@ -197,11 +228,12 @@ class Design:
         """For each label, the sum of the regressors times a value: dense, unless that is mostly zeros."""
         if count * self.layout.size > max(self.width * len(self.rows), _PIECE_ELEMENTS):
             return indicator(codes, count, values) @ self._sparse
-        total = np.zeros((self.layout.size, count))
-        for rows, columns, regressors in self.pieces():
-            for column, products in zip(columns, regressors * values[rows]):
-                np.add.at(total[column], codes[rows], products)
-        return total.T
+        total = np.zeros(self.layout.size * count)
+        for piece in self.pieces():
+            labels, factors = piece.of(codes), piece.of(values)
+            for columns, regressors in zip(piece.columns.T, piece.values.swapaxes(0, 1)):
+                np.add.at(total, (count * columns[:, None] + labels).ravel(), (regressors * factors).ravel())
+        return total.reshape(self.layout.size, count).T
 
     def within(self, values: Array) -> Array:
         """Further variables, treated as the regressors were."""

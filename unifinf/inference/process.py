@@ -29,7 +29,7 @@ def dense_chunks(matrix: Any) -> list[Chunk]:
         bounds = matrix.indptr[start : start + _CHUNK_POINTS + 1]
         entries = slice(bounds[0], bounds[-1])
         columns, places = np.unique(matrix.indices[entries], return_inverse=True)
-        values = np.zeros((len(bounds) - 1, len(columns)))
+        values = np.zeros((len(bounds) - 1, len(columns)), np.result_type(matrix.dtype, np.float32))
         values[np.repeat(np.arange(len(values)), np.diff(bounds)), places] = matrix.data[entries]
         chunks.append(Chunk(slice(start, start + len(values)), columns, values))
     return chunks

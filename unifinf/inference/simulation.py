@@ -19,6 +19,7 @@ DEFAULT_SEED = 20_200_101
 MAX_NSIMS = 10_000_000
 _DRAWS_AT_ONCE = 1024
 _NODES = 256
+_MANY_POINTS = 1000
 
 
 @dataclass(frozen=True)
@@ -75,12 +76,13 @@ def null_law(
         return NullLaw(np.ones(1), np.ones(1), 1, 1, sides)
     spread = float((process.se[random] / process.scale[random]).max())
     loadings, root = _standardized(process, random, spread)
+    loadings, root = _in_least_precision(loadings, root)
     chunks = dense_chunks(loadings)
     averaging = (segments[random] == np.arange(segments[-1] + 1)[:, None]) / np.bincount(segments)[:, None]
     directions = []
     for start in range(0, nsims, _DRAWS_AT_ONCE):
         draws = generator.standard_normal((min(_DRAWS_AT_ONCE, nsims - start), len(root)))
-        paths = _paths(chunks, root @ draws.T)
+        paths = _paths(chunks, root @ draws.astype(root.dtype, copy=False).T)
         both = _extremes(paths) if norm == "sup" else _root_mean_squares(paths, averaging, sides)
         both = both.max(axis=0) if sides == 2 else both  # one side has a draw and its mirror image
         directions.append((both / np.sqrt(np.einsum("ij,ij->i", draws, draws))).ravel())
@@ -101,22 +103,33 @@ def _standardized(process: Process, points: Array, spread: float) -> tuple[spars
     return loadings, covariance_root(_dense(cov))
 
 
+def _in_least_precision(loadings: sparse.csr_array, root: Array) -> tuple[sparse.csr_array, Array]:
+    """Single precision is twice as fast, and where no terms cancel it moves a critical value by 1e-7."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", root, root))
+    if loadings.shape[0] < _MANY_POINTS or (abs(loadings) @ lengths).max() > 30:
+        return loadings, root
+    lengths[lengths == 0] = 1
+    loadings = loadings.copy()
+    loadings.data = (loadings.data * lengths[loadings.indices]).astype(np.float32)
+    return loadings, (root / lengths[:, None]).astype(np.float32)
+
+
 def _dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _paths(chunks: list[Chunk], vectors: Array) -> Iterator[tuple[slice, Array]]:
-    buffer = np.empty((len(chunks[0].values), vectors.shape[1]))
+    buffer = np.empty((len(chunks[0].values), vectors.shape[1]), vectors.dtype)
     for points, columns, values in chunks:
         yield points, np.matmul(values, vectors[columns], out=buffer[: len(values)])
 
 
 def _extremes(paths: Iterator[tuple[slice, Array]]) -> Array:
-    highest: Array = np.array(-np.inf)
-    lowest: Array = np.array(np.inf)
+    highest: Any = -np.inf
+    lowest: Any = np.inf
     for _, path in paths:
         highest, lowest = np.maximum(highest, path.max(axis=0)), np.minimum(lowest, path.min(axis=0))
-    return np.array([highest, -lowest])
+    return np.array([highest, -lowest], dtype=float)
 
 
 def _root_mean_squares(paths: Iterator[tuple[slice, Array]], averaging: Array, sides: int) -> Array:
