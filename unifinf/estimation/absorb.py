@@ -58,10 +58,10 @@ class AbsorbedDesign(Design):
 
     def gram(self, weights: Array | None) -> Array:
         if weights is self.rows.weights:  # the levels solve these very normal equations
-            taken = self._levels.after(self._level_sums.T)
+            taken = self._levels.against(self._level_sums)
         else:
             assert weights is not None
-            taken = self._levels.products(self._sums_by_level(weights), self.effects.cross_products(weights))
+            taken = self._levels.taken(self._sums_by_level(weights), self.effects.cross_products(weights))
         return super().gram(weights) - (taken + taken.T) / 2
 
     def project(self, values: Array) -> Array:

@@ -45,18 +45,32 @@ class Levels:
     def after(self, left: Any) -> Array:
         """A matrix with a column for each level, times this one."""
         result = dense(left @ self.own)
+        return result + (left @ self.spread) @ self.shared if len(self.shared) else result
+
+    def against(self, sums: Any) -> Array:
+        """The products with variables, from their sums by level."""
+        result = _inner(sums, self.own)
+        return result + _inner(sums, self.spread) @ self.shared if len(self.shared) else result
+
+    def taken(self, sums: Any, cross_products: Any) -> Array:
+        """Up to symmetry, what a Gram matrix with other weights loses: 2 sums' L - L' cross_products L."""
+        rest = sums - cross_products @ self.own
+        result = _inner(sums + rest, self.own)
         if len(self.shared):
-            spread = left @ self.spread
-            mostly_full = sparse.issparse(spread) and 20 * spread.nnz > spread.shape[0] * spread.shape[1]
-            result += (dense(spread) if mostly_full else spread) @ self.shared
+            among = _inner(self.spread, cross_products @ self.spread)
+            result += (2 * _inner(rest, self.spread) - self.shared.T @ among) @ self.shared
         return result
 
-    def products(self, sums: Any, cross_products: Any) -> Array:
-        """This matrix, transposed, times `2 sums - cross_products @ this matrix`."""
-        result = self.after((2 * sums - cross_products @ self.own).T).T
-        if len(self.shared):
-            result -= self.after((cross_products @ self.spread).T).T @ self.shared
-        return result
+
+def _inner(first: Any, second: Any) -> Array:
+    """One matrix, transposed, times another. Sparse ones go in runs of rows that fit the cache."""
+    if not (sparse.issparse(first) and sparse.issparse(second)):
+        return dense(first.T @ second)
+    total = np.zeros((first.shape[1], second.shape[1]))
+    step = max(total.size // 100, 2**13)
+    for start in range(0, first.shape[0], step):
+        total += (first[start : start + step].T.tocsr() @ second[start : start + step]).toarray()
+    return total
 
 
 class Effects:
@@ -141,7 +155,7 @@ class Effects:
         per_weight = np.where(np.arange(count) < first, 1 / self.level_weights, 0)
         own = sparse.csr_array(sparse.diags(per_weight) @ sums)
         spread = sparse.csr_array(sparse.vstack([-self._shares, sparse.identity(count - first)], "csr"))
-        return Levels(own, spread, self._inverse[0] @ dense(spread.T @ sums))
+        return Levels(own, spread, self._inverse[0] @ _inner(spread, sums))
 
     def members(self, effect: int, groups: Array) -> Any:
         """The matrix of all levels by groups, from the group of each level of one effect."""
