@@ -33,9 +33,14 @@ data = pd.DataFrame({"income": np.log(pwt["rgdpl"]), "saving": np.log(pwt["ki"])
 data["dilution"] = np.log(np.log(pwt["pop"]).groupby("isocode").diff() + 0.05)
 
 linear = uif.panel("diff(income) ~ lag(income) + saving + dilution", data, time_effects=True)
-within, corrected = linear.fit(bias_correction=None), linear.fit()
-comparison = {"Table D.1": PRINTED, "within": within.params, "corrected": corrected.params}
-print(pd.DataFrame(comparison).round(4), end="\n\n")
+fits = {"within": None, "analytic (Lee)": "analytic", "default": "auto"}
+comparison = {name: linear.fit(bias_correction=correction).params for name, correction in fits.items()}
+print(pd.DataFrame({"Table D.1": PRINTED} | comparison).round(4), end="\n\n")
+print(
+    "Lee's correction barely moves the slope of lagged income, while the default changes its sign.\n"
+    "Income is close to a unit root, where neither is reliable, and both fits warn of that: the\n"
+    "positive slope is no evidence that incomes diverge. The same holds for the curve below.\n"
+)
 
 res = uif.panel("diff(income) ~ s(lag(income)) + saving + dilution", data, time_effects=True).fit()
 print(res.summary(), end="\n\n")

@@ -247,7 +247,8 @@ def test_what_has_no_curve_or_no_bend_cannot_be_tested(data):
 @each_estimator
 @pytest.mark.parametrize("formula", ["y ~ s(lag(y)) + x", "y ~ lag(y) + x"])
 def test_saved_results_are_the_same(data, formula, options, tmp_path):
-    instruments = {"instruments": "lag(x)"} if "method" in options else {}
+    instruments = {"endogenous": "x", "instruments": "z"} if "method" in options else {}
+    data = data.assign(z=data["x"].round())
     res = panel(formula, data, time_effects=True, **instruments).fit(**options)
     res.save(tmp_path / "fit")
     for loaded in (uif.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res))):
@@ -266,3 +267,94 @@ def test_summary_table_and_plot(data, res):
         text in table for text in ("lag(y)", "IV in first differences", "flat", f"{res.params['x']:.3f}")
     )
     assert res.plot(trim=0.05).axes[0].get_xlabel() == "lag(y)"
+
+
+@pytest.mark.parametrize("kind", ["named", "dates", "years", "text"])
+def test_an_index_with_time_first_is_refused(data, kind):
+    years = 1990 + data["t"]
+    levels = {
+        "named": [data["t"], data["id"]],
+        "dates": [pd.to_datetime(years.astype(str)).to_numpy(), data["id"].to_numpy()],
+        "years": [years.to_numpy(), data["id"].to_numpy()],
+        "text": [data["t"].to_numpy(), data["id"].map("firm {}".format).to_numpy()],
+    }[kind]
+    frame = data[["y", "x"]].set_axis(pd.MultiIndex.from_arrays(levels))
+    with pytest.raises(ValueError, match="first level looks like the time"):
+        uif.panel("y ~ lag(y) + x", frame)
+    expected = panel("y ~ lag(y) + x", data).fit().params
+    assert_allclose(uif.panel("y ~ lag(y) + x", frame.swaplevel()).fit().params, expected)
+    assert_allclose(uif.panel("y ~ lag(y) + x", frame, entity=data["id"].to_numpy()).fit().params, expected)
+
+
+def test_the_summary_names_entity_and_time_and_row_order_gets_a_warning(data, res):
+    text = " ".join(res.summary().as_text().split())
+    assert "Entities: 80 (id)" in text and "Periods: 13 (t)" in text
+    with pytest.warns(uif.DataWarning, match="no time variable"):
+        uif.panel(FORMULA, data, entity="id")
+
+
+@pytest.mark.parametrize(
+    ("formula", "persistence"),
+    [
+        ("y ~ lag(y) + x", lambda b: b["lag(y)"]),
+        ("y ~ past + lag(y, 2)", lambda b: b.sum()),
+        ("diff(y) ~ lag(y) + lag(diff(y))", lambda b: 1 + b["lag(y)"]),
+        ("I(100 * diff(y)) ~ lag(y)", lambda b: 1 + b["lag(y)"] / 100),
+        ("y ~ s(lag(y), nbins=1, degree=1)", None),
+    ],
+)
+def test_a_corrected_root_near_one_gets_a_warning(formula, persistence):
+    walks = simulate(100, 40, curve=lambda y: y)
+    with pytest.warns(uif.InferenceWarning, match="corrected persistence"):
+        res = panel(formula, walks).fit()
+    value = persistence(res.params) if persistence else res.band(deriv=1).to_frame()["center"].iloc[0]
+    assert f"is {value:.3f}," in " ".join(res.summary().as_text().split())
+    panel(formula, walks).fit(bias_correction=None)
+
+
+def test_a_subset_without_consecutive_periods_warns_the_analytic_correction():
+    data = simulate(40, 40)
+    with pytest.warns(uif.InferenceWarning, match="time step of 1, 0 of the 320 rows follow"):
+        panel("diff(y, 5) ~ lag(y, 5)", data, subset=data["t"] % 5 == 0).fit(bias_correction="analytic")
+
+
+@pytest.mark.filterwarnings("ignore::unifinf.DataWarning")
+@each_estimator
+def test_a_stray_period_is_blamed_on_the_time_step(options):
+    data = simulate(10, 20).query("t % 5 == 0 or t == 16")
+    with pytest.raises(ValueError, match="time step of t is 1, and 10 of the 60 rows"):
+        panel("y ~ lag(y)", data).fit(**options)
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ lag(y) + x"])
+@pytest.mark.parametrize("kind", ["columns", "unnamed", "dates", "text"])
+def test_predictions_on_the_estimation_data(data, formula, kind):
+    data = data.query("id > 0 or t < 3").assign(y=lambda rows: rows["y"] + 99 * (rows["id"] == 0))
+    quarters = pd.period_range("1990Q1", periods=14, freq="Q")[data["t"]]
+    frame, options = {
+        "columns": (data, {"entity": "id", "time": "t"}),
+        "unnamed": (data.set_index(["id", "t"]).rename_axis([None, None]), {}),
+        "dates": (data.set_axis(quarters), {"entity": "id"}),
+        "text": (data.assign(t=quarters.astype(str)), {"entity": "id", "time": "t"}),
+    }[kind]
+    res = uif.panel(formula, frame, time_effects=True, **options).fit()
+    for fit in (res, pickle.loads(pickle.dumps(res))):
+        predicted = fit.predict(frame)
+        assert predicted.index.equals(frame.index)
+        assert_allclose(predicted.dropna(), res.fittedvalues, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["id", "t"])
+def test_a_new_entity_or_period_is_pointed_to_the_average_effect(res, name):
+    new = pd.DataFrame({"lag(y)": [0.0], "x": 0.0, "id": 1, "t": 1}).assign(**{name: 999})
+    with pytest.raises(ValueError, match=f"{name} = 999 is new.*drop the column '{name}'"):
+        res.predict(new)
+    assert res.predict(new.drop(columns=name)).notna().all()
+
+
+def test_a_linear_fit_is_a_null(data, res):
+    for formula in ("y ~ lag(y) + x", "y ~ 0 + lag(y) + x"):
+        test = res.spec_test(panel(formula, data, time_effects=True).fit())
+        assert test.statistic == pytest.approx(res.spec_test("linear").statistic)
+    with pytest.raises(ValueError, match="same outcome"):
+        res.spec_test(panel("diff(y) ~ lag(y)", data).fit())

@@ -43,9 +43,14 @@ class Instruments:
 
     def first_valid_lag(self, dynamic: bool, endogenous: bool) -> int | None:
         """The first lag of a regressor that is unrelated to the differenced error, if its lags are used."""
-        if dynamic:
-            return 1
-        return 2 if endogenous and len(self.outside) == 0 else None
+        if endogenous:
+            return 2 if dynamic or len(self.outside) == 0 else None
+        return 1 if dynamic else None
+
+    @property
+    def has_products(self) -> bool:
+        """Whether a regressor combines a lag with an endogenous variable, as lag(y):x does."""
+        return any(map(all, zip(self.dynamic.flags, self.endogenous.flags)))
 
 
 class FirstStage(NamedTuple):
@@ -140,9 +145,34 @@ class _Differences:
         return np.array(exogenous, dtype=int), [np.array(columns, dtype=int) for columns in by_lag]
 
     @cached_property
+    def _multipliers(self) -> Array:
+        """The variables of the predetermined regressors, a period back, to multiply outside instruments by.
+
+        The instruments alone say little of a product such as lag(y):x.
+        """
+        given, problem = self.given, self.problem
+        if not (given.has_products and len(given.outside)):
+            return np.zeros((len(self.rows), 0))
+        roles = zip(
+            [*problem.rows.x, *problem.raw_controls()[:, None]], given.dynamic.flags, given.endogenous.flags
+        )
+        lags = [
+            row - row.mean() for x, dynamic, endogenous in roles if dynamic and not endogenous for row in x
+        ]
+        return np.reshape(lags, (-1, problem.nobs)).T[self.earlier[1]]
+
+    def _products(self, run: slice) -> list[Array]:
+        if self._multipliers.size == 0:
+            return []
+        return [
+            (values[rows] - values.mean())[:, None] * self._multipliers[run]
+            for values in self.given.outside
+            for rows in self.earlier[:2, run]
+        ]
+
+    @cached_property
     def runs(self) -> list[slice]:
-        exogenous, by_lag = self._uses
-        count = self.nperiods + len(exogenous) + sum(map(len, by_lag))
+        count = self.instruments(slice(0, 1)).shape[1]
         check_size("The instruments", 8 * count**2, "Use fewer bins, or method='within'.")
         step = max(_BLOCK_ELEMENTS // count, 1024)
         return [slice(start, start + step) for start in range(0, len(self.rows), step)]
@@ -154,7 +184,7 @@ class _Differences:
         exogenous, by_lag = self._uses
         parts = [self.periods[run, None] == np.arange(self.nperiods), self.differences(run)[:, exogenous]]
         parts += [self.values[rows][:, used] for rows, used in zip(self.earlier[:, run], by_lag) if len(used)]
-        return np.hstack(parts)
+        return np.hstack(parts + self._products(run))
 
     def moments(self) -> _Moments:
         squares, neighbours, cross, regressors = reduce(add, map(self._sums, self.runs))

@@ -1,5 +1,6 @@
 """Dynamic panels with fixed effects: the model."""
 
+import ast
 import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -11,11 +12,14 @@ from unifinf._typing import Array, PerRow
 from unifinf.covariance.options import CovarianceOptions, CovType
 from unifinf.design.columns import as_numbers
 from unifinf.design.dataset import Dataset
+from unifinf.design.expressions import parse
 from unifinf.design.frames import as_frame, has_column, name_of, per_row
 from unifinf.design.smooth import display_name
 from unifinf.dynamic.bins import choose_bins
+from unifinf.exceptions import DataWarning, warn
 from unifinf.models import panel_sample
 from unifinf.models.panel_data import PanelData
+from unifinf.models.panel_index import identifiers
 from unifinf.models.panel_results import PanelResults
 
 __all__ = ["DynamicPanel", "PanelResults", "panel"]
@@ -55,12 +59,18 @@ class DynamicPanel:
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
         frame = as_frame(data)
-        entity, time = _identifiers(frame, entity, time)
+        entity, time = identifiers(frame, entity, time)
         dataset = Dataset(formula, frame, entity=entity, time=time, subset=subset, freq=freq, missing=missing)
         _check_terms(dataset)
         self._time_effects = check_flag("time_effects", time_effects)
         if time_effects and not dataset.order.has_time:
             raise ValueError("time_effects=True needs to know each row's period. Pass time=.")
+        if not dataset.order.has_time:
+            warn(
+                "The panel has no time variable, so each entity's rows are taken as consecutive periods, in "
+                "the order in which they stand. Pass time= to be safe from gaps and unsorted rows.",
+                DataWarning,
+            )
         dataset.order.calendar.require_unique()
         self._endogenous, self._instruments = _names(endogenous), _instruments(dataset, instruments)
         self._dataset, self.formula = dataset, formula
@@ -92,7 +102,7 @@ class DynamicPanel:
             One row for each entity and period, in any order.
         entity, time : str, Series or array, optional
             The unit and the time of each row. By default, the two levels of a MultiIndex. With `entity`
-            alone, a date index gives the order, else the rows do.
+            alone, a date index gives the order, else the rows do, with a warning.
         time_effects : bool
             Also give each period an effect.
         endogenous : str or list of str, optional
@@ -100,6 +110,7 @@ class DynamicPanel:
             own period. Lags of the outcome need not be named.
         instruments : str, Series, DataFrame or list, optional
             For ``method="iv"``: outside instruments, as columns or expressions such as ``"np.log(z)"``.
+            ``"z1 + z2"`` is two instruments.
             Without any, endogenous regressors are instrumented by their values two and more periods back.
         subset : str, Series or array of bool, optional
             The rows to use. Lags are taken before it applies.
@@ -218,25 +229,6 @@ class DynamicPanel:
         return f"<{type(self).__name__}: {self.formula}; see .fit()>"
 
 
-def _identifiers(frame: pd.DataFrame, entity: PerRow, time: PerRow) -> tuple[PerRow, PerRow]:
-    """Entity and time, from the options, else from the levels of the index that those leave."""
-    index = frame.index
-    if index.nlevels == 2:
-        levels = [pd.Series(index.get_level_values(k), index=index) for k in range(2)]
-        named = [value for value in (entity, time) if isinstance(value, str)]
-        spare = [level for level in levels if level.name not in named]
-        if entity is None and spare:
-            entity = spare[0]
-        if time is None and spare:
-            time = spare[-1]
-    if entity is None:
-        raise ValueError(
-            "A panel needs to know each row's entity. Pass entity= and time=, or give the data an "
-            "(entity, time) MultiIndex."
-        )
-    return entity, time
-
-
 def _check_terms(dataset: Dataset) -> None:
     if not dataset.terms.regressors:
         raise ValueError(f"The formula {dataset.formula!r} has no regressor. Write, say, 'y ~ s(lag(y))'.")
@@ -260,12 +252,19 @@ def _instruments(dataset: Dataset, given: Any) -> dict[str, Array]:
     found: dict[str, Array] = {}
     for number, part in enumerate(parts, start=1):
         if isinstance(part, str) and not has_column(dataset.frame, part):
-            found[part] = dataset.values(part)
+            found |= {code: dataset.values(code) for code in _summands(parse(part))}
             continue
         values = per_row(dataset.frame, part, "instruments")
         name = name_of(values, f"instrument {number}")
         found[f"{name} {number}" if name in found else name] = as_numbers(values, name)
     return found
+
+
+def _summands(node: ast.expr) -> list[str]:
+    """As in a formula, + separates variables."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return _summands(node.left) + _summands(node.right)
+    return [ast.unparse(node)]
 
 
 panel = DynamicPanel.from_formula

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from unifinf._typing import Array
 from unifinf.covariance.options import CovarianceOptions
@@ -12,32 +14,34 @@ from unifinf.covariance.published import Covariance
 from unifinf.design.dataset import Dataset
 from unifinf.design.sample import Sample
 from unifinf.dynamic.analytic import Ahead
+from unifinf.dynamic.echoes import Echoes
 from unifinf.dynamic.instrumental import Instruments
 from unifinf.dynamic.problem import PanelProblem, Roles
 from unifinf.dynamic.regression import Estimator
 from unifinf.models import panel_sample
 from unifinf.models.base import sample_facts
+from unifinf.models.panel_roles import Classifier, as_roles, regressors
 from unifinf.models.regression_data import InMemoryData
+
+# The estimators that must know which regressors depend on errors.
+NEED_ROLES = ("analytic", "iv")
+_SAVED = ("has_past_outcome", "ahead", "entities_dropped", "unused")
 
 
 class PanelData(InMemoryData):
-    """`ahead` has each regressor one period later, for the analytic correction."""
+    """What the sample does not tell is set by `of` or `restore`."""
 
     problem: PanelProblem
+    dynamic: Roles
+    endogenous: Roles
+    has_past_outcome: bool  # whether a regressor was recognised as a lag of the outcome
+    ahead: list[Array] | None  # each regressor one period later, for the analytic correction
+    entities_dropped: int
+    unused: list[pd.Index]  # for each kind of effect, the labels in the data that have none
 
-    def __init__(
-        self,
-        sample: Sample,
-        options: CovarianceOptions,
-        dynamic: Roles,
-        endogenous: Roles,
-        ahead: list[Array] | None,
-        entities_dropped: int,
-    ) -> None:
+    def __init__(self, sample: Sample, options: CovarianceOptions) -> None:
         self.sample, self.recipe, self.smooths = sample, sample.recipe, sample.smooths
         self.covariance, self.problem = Covariance.of(options, sample), PanelProblem.of_panel(sample)
-        self.dynamic, self.endogenous, self.ahead = dynamic, endogenous, ahead
-        self.entities_dropped = entities_dropped
 
     @classmethod
     def of(
@@ -48,30 +52,45 @@ class PanelData(InMemoryData):
         estimator: str | None,
         endogenous: Sequence[str],
     ) -> "PanelData":
-        dynamic = panel_sample.dynamic_roles(sample)
-        named = panel_sample.endogenous_roles(sample, endogenous)
-        if estimator in ("analytic", "iv") and not any(dynamic.flags + named.flags):
+        data = cls(sample, options)
+        data.dynamic = data.endogenous = as_roles(sample, (False for _ in regressors(sample)))
+        data.has_past_outcome = False
+        if estimator in NEED_ROLES:
+            data._classify(Classifier(dataset, sample, data.echoes, endogenous), estimator)
+        data.ahead = (
+            panel_sample.values_ahead(dataset, sample, data.dynamic) if estimator == "analytic" else None
+        )
+        data.entities_dropped = panel_sample.entities_dropped(dataset, sample)
+        data.unused = panel_sample.unused_labels(dataset, sample)
+        return data
+
+    def _classify(self, classifier: Classifier, estimator: str | None) -> None:
+        classifier.check()
+        self.dynamic = as_roles(self.sample, map(classifier.is_dynamic, classifier.regressors))
+        self.endogenous = as_roles(self.sample, map(classifier.is_endogenous, classifier.regressors))
+        self.has_past_outcome = any(map(classifier.reads_past_outcome, classifier.regressors))
+        if not any(self.dynamic.flags + self.endogenous.flags):
             other = "name it in endogenous=" if estimator == "iv" else "use bias_correction='jackknife'"
             raise ValueError(
                 f"{'method' if estimator == 'iv' else 'bias_correction'}={estimator!r} must know which "
                 f"regressors depend on past errors, and finds none. Write a lag as lag(y), or {other}."
             )
-        ahead = panel_sample.values_ahead(dataset, sample, dynamic) if estimator == "analytic" else None
-        return cls(sample, options, dynamic, named, ahead, panel_sample.entities_dropped(dataset, sample))
 
     def state(self) -> dict[str, Any]:
-        return {
-            "dynamic": asdict(self.dynamic),
-            "endogenous": asdict(self.endogenous),
-            "ahead": self.ahead,
-            "entities_dropped": self.entities_dropped,
-        }
+        roles = {"dynamic": asdict(self.dynamic), "endogenous": asdict(self.endogenous)}
+        return roles | {name: getattr(self, name) for name in _SAVED}
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "PanelData":
-        options = CovarianceOptions(**state["covariance"])
-        roles = Roles(**state["dynamic"]), Roles(**state["endogenous"])
-        return cls(state["sample"], options, *roles, state["ahead"], state["entities_dropped"])
+        data = cls(state["sample"], CovarianceOptions(**state["covariance"]))
+        data.dynamic, data.endogenous = Roles(**state["dynamic"]), Roles(**state["endogenous"])
+        for name in _SAVED:
+            setattr(data, name, state[name])
+        return data
+
+    @cached_property
+    def echoes(self) -> Echoes:
+        return Echoes(self.problem)
 
     def estimator(self, name: str | None) -> Estimator:
         """With its variables in the order of the problem's rows."""
@@ -83,18 +102,30 @@ class PanelData(InMemoryData):
         ahead, count = [values[:, order] for values in self.ahead], len(self.smooths)
         return Estimator(name, instruments, Ahead(ahead[:count], np.reshape(ahead[count:], (-1, nobs))))
 
-    def names(self, *roles: Roles) -> list[str]:
-        """Of the regressors that have any of these roles."""
-        flags = zip(*(each.flags for each in roles))
-        return [each.name for each, has in zip(panel_sample.regressors(self.sample), flags) if any(has)]
+    @property
+    def instrumented(self) -> list[str]:
+        """The regressors that depend on past or present errors."""
+        flags = zip(regressors(self.sample), self.dynamic.flags, self.endogenous.flags)
+        return [each.name for each, *roles in flags if any(roles)]
+
+    @property
+    def exogenous(self) -> list[str]:
+        """The others, with a term's dummies as one."""
+        instrumented = self.instrumented
+        rest = [each for each in regressors(self.sample) if each.name not in instrumented]
+        return list(dict.fromkeys(":".join(each.codes) if "[" in each.name else each.name for each in rest))
 
     def facts(self) -> list[tuple[str, str]]:
         lengths = self.problem.lengths
         periods = f"{lengths.min():,}"
         if lengths.max() > lengths.min():
             periods += f" to {lengths.max():,}, mean {lengths.mean():.1f}"
+        timeline = self.sample.timeline
+        assert timeline is not None
+        time = "row order" if timeline.step.unit == "row" else timeline.name
         return [
             *sample_facts(self.sample),
+            ("Periods", f"{len(pd.unique(timeline.periods)):,} ({time})"),
             ("Entities Dropped", f"{self.entities_dropped:,}"),
             ("Periods per Entity", periods),
             ("Fixed Effects", ", ".join(self.problem.effect_names)),

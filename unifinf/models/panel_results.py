@@ -1,16 +1,16 @@
 """Dynamic panels with fixed effects: the results."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_share
-from unifinf._typing import Array
+from unifinf.design.frames import as_frame
+from unifinf.design.terms import parse_formula
 from unifinf.dynamic.analytic import truncation
-from unifinf.dynamic.instrumental import WEAK
 from unifinf.dynamic.linearity import linearity
 from unifinf.dynamic.regression import PanelRegression
 from unifinf.estimation.curve import SeriesCurve
@@ -19,16 +19,17 @@ from unifinf.estimation.selection import Counts
 from unifinf.exceptions import DataWarning, InferenceWarning, warn
 from unifinf.inference.curve import Curve
 from unifinf.inference.hypotheses import CurveTest
-from unifinf.models.panel_data import PanelData
+from unifinf.models.panel_data import NEED_ROLES, PanelData
+from unifinf.models.panel_doubts import doubts, jackknife_limits
+from unifinf.models.panel_effects import effects_at
+from unifinf.models.panel_index import with_identifiers
 from unifinf.models.panel_linearity import LinearityTest
-from unifinf.models.panel_sample import JACKKNIVES, TOO_SHORT
+from unifinf.models.panel_sample import JACKKNIVES
 from unifinf.models.series_results import SeriesResults
-from unifinf.models.terms import held_values, term_number
+from unifinf.models.terms import held_values, new_regressors, term_number
 from unifinf.report import regression as words
 from unifinf.report.summary import Column, Summary
 
-# With fewer periods than this for the average entity, a correction leaves much of the bias.
-_SHORT = 6
 _CORRECTIONS = {"jackknife": "half-panel jackknife", "pooled": "pooled jackknife"}
 
 
@@ -57,13 +58,13 @@ class PanelResults(SeriesResults):
         regression = PanelRegression.of(
             data.problem, data.covariance, data.estimator(name), small_sample, counts
         )
-        changes, doubts = words.bin_changes(regression.terms), _doubts(data, regression)
+        changes, concerns = words.bin_changes(regression.terms), doubts(data, regression)
         if regression.wanted is not None:
             changes.append("The rows could not identify as many bins as were chosen, so there are fewer.")
-        for notes, category in ((changes, DataWarning), (doubts, InferenceWarning)):
+        for notes, category in ((changes, DataWarning), (concerns, InferenceWarning)):
             for note in notes:
                 warn(note, category)
-        return cls(model, data, regression, False, changes + doubts)
+        return cls(model, data, regression, False, changes + concerns)
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | self._data.state()
@@ -83,16 +84,15 @@ class PanelResults(SeriesResults):
         return cls(DynamicPanel._detached(data), data, regression, False, state["notes"])
 
     @cached_property
-    def _all_effects(self) -> list[pd.Series]:
+    def _centered_effects(self) -> list[pd.Series]:
         problem, fit = self._data.problem, self._solution.fit
         assert problem.effects is not None
         fitted = Design(fit.layout, problem.rows).apply(fit.coefficients)
-        values = problem.effects.by_effect(problem.rows.y - fitted)
-        if not problem.terms:
-            values[0] = values[0] + problem.scaling.y_mean - problem.scaling.means @ self._params.to_numpy()
         return [
             pd.Series(each, index=labels.levels.rename(labels.name), name="effect")
-            for each, labels in zip(values, self._data.sample.absorbed)
+            for each, labels in zip(
+                problem.effects.by_effect(problem.rows.y - fitted), self._data.sample.absorbed
+            )
         ]
 
     @property
@@ -102,12 +102,14 @@ class PanelResults(SeriesResults):
         A curve is at the average effect, so these average zero over the rows. In a linear formula, which
         has no intercept, they hold the level.
         """
-        return self._all_effects[0].copy()
+        scaling = self._data.problem.scaling
+        level = 0 if self._regression.terms else scaling.y_mean - scaling.means @ self._params.to_numpy()
+        return self._centered_effects[0] + level
 
     @property
     def time_effects(self) -> pd.Series | None:
         """The effect of each period, with an average of zero over the rows; None if the model has none."""
-        return self._all_effects[1].copy() if len(self._all_effects) > 1 else None
+        return self._centered_effects[1].copy() if len(self._centered_effects) > 1 else None
 
     @property
     def rsquared_within(self) -> float:
@@ -141,8 +143,23 @@ class PanelResults(SeriesResults):
         Returns
         -------
         pandas.Series
+            NaN where a value is missing, and for the entities and periods that the fit left out.
         """
-        return self.fittedvalues if exog is None else super().predict(exog) + self._missing_level
+        if exog is None:
+            return self.fittedvalues
+        new = self._data.recipe.new_rows(self._identified(exog), self._data.smooths)
+        values = np.where(new.complete, self._missing_level, np.nan)
+        for number, (effects, unused) in enumerate(zip(self._centered_effects, self._data.unused)):
+            values += effects_at(new.frame, effects, unused, new.complete, is_time=number == 1)
+        # Rows that the fit left out may lie beyond its curves, and must not be refused for that.
+        new = replace(new, x=tuple(np.where(np.isnan(values), np.nan, x) for x in new.x))
+        values[new.complete] += new_regressors(self._solution, new) @ self._solution.coefficients
+        return pd.Series(values, index=new.frame.index)
+
+    def _identified(self, exog: Any) -> Any:
+        if exog is None or isinstance(exog, pd.Series):
+            return exog
+        return with_identifiers(as_frame(exog), self._data.sample)
 
     def get_prediction(self, exog: Any = None) -> Any:
         """Bias-corrected predictions at the average effect, with pointwise errors from ``cov_params()``.
@@ -156,7 +173,7 @@ class PanelResults(SeriesResults):
         -------
         statsmodels.regression.linear_model.PredictionResults
         """
-        prediction = super().get_prediction(exog)
+        prediction = super().get_prediction(self._identified(exog))
         prediction.predicted_mean[:] += self._missing_level
         return prediction
 
@@ -181,6 +198,18 @@ class PanelResults(SeriesResults):
         number, alpha = term_number(self._regression.terms, term), check_share("alpha", alpha)
         return LinearityTest._of(linearity(self._regression, number), self._labels()[number], alpha)
 
+    @wraps(SeriesResults.spec_test)
+    def spec_test(self, spec: Any = "linear", **options: Any) -> CurveTest:
+        if isinstance(spec, PanelResults):
+            # Only its form is taken: the null is fitted again, by this fit's estimator on this fit's rows.
+            if (theirs := spec._data.sample.outcome) != (ours := self._data.sample.outcome):
+                raise ValueError(
+                    f"The fit given as spec explains {theirs}, not {ours}. Use the same outcome."
+                )
+            terms = parse_formula(spec._data.sample.formula)
+            spec = spec._data.sample.formula + " + 1" * (not terms.intercept)
+        return super().spec_test(spec, **options)
+
     def _curve(self, term: Any, at: Any) -> Curve:
         regression = self._regression
         number = term_number(regression.terms, term)
@@ -204,7 +233,7 @@ class PanelResults(SeriesResults):
         outside = ", ".join(self._data.sample.extra)
         return [
             ("Method", "IV in first differences"),
-            ("Instrumented", ", ".join(self._data.names(self._data.dynamic, self._data.endogenous))),
+            ("Instrumented", ", ".join(self._data.instrumented)),
             ("Instruments", f"{first_stage.rank:,}" + f" (outside: {outside})" * bool(outside)),
             ("First-stage F", f"{first_stage.strength:,.1f}"),
         ]
@@ -243,8 +272,10 @@ class PanelResults(SeriesResults):
         summary, notes = super().summary(alpha=alpha, basis=basis), self._notes + self._data.notes()
         if self._regression.terms:
             notes.append("Curves are at the average effect, and at the means of any other regressors.")
+        if self._regression.method.correction in NEED_ROLES and self._data.exogenous:
+            notes.append(f"Taken as strictly exogenous: {', '.join(self._data.exogenous)}.")
         if self._regression.method.correction in JACKKNIVES:
-            notes += _jackknife_limits(self._data.problem.lengths, self.cov_type)
+            notes += jackknife_limits(self._data.problem.lengths, self.cov_type)
         return replace(summary, _tables=[table for table in summary._tables if table.rows], _notes=notes)
 
     def _flatness_pvalues(self) -> dict[str, float]:
@@ -256,42 +287,3 @@ class PanelResults(SeriesResults):
         facts |= {"Method": method["Method"], "Bias correction": method.get("Bias Correction", "")}
         facts |= {"Entities": len(self._data.problem.lengths), "R-squared (within)": self.rsquared_within}
         return replace(column, facts=facts)
-
-
-def _jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
-    notes = []
-    if cov_type != "cluster":
-        notes.append(
-            "This covariance needs many periods. In a short panel it understates the variance of the "
-            "jackknife, which clusters do not."
-        )
-    # The bias that is left is of order 1 / T^2, and a standard error of order 1 / sqrt(NT).
-    if len(lengths) > lengths.mean() ** 3:
-        notes.append(
-            "With so many entities for so few periods, the bias that the jackknife leaves can exceed the "
-            "standard errors. Compare with method='iv'."
-        )
-    return notes
-
-
-def _doubts(data: PanelData, regression: PanelRegression) -> list[str]:
-    """What makes this estimator a poor choice for this panel."""
-    name, first_stage = regression.method.correction, regression.details.first_stage
-    periods, lost = data.problem.lengths.mean(), data.sample.dropped.get(TOO_SHORT, 0)
-    if first_stage is not None:
-        weak = (
-            f"The instruments are weak: the first-stage F is {first_stage.strength:.1f}, below {WEAK:g}. The "
-            "estimates may be biased, and bands too narrow. Use fewer bins or a lower degree, add "
-            "instruments=, or in a long panel use method='within'."
-        )
-        return [weak] * (first_stage.strength < WEAK)
-    if name is not None and periods < _SHORT:
-        return [
-            f"Entities have {periods:.3g} periods on average, too few for the correction to remove the bias. "
-            "For a short panel, use method='iv'."
-        ]
-    if name in JACKKNIVES and lost > data.sample.nobs / 4:
-        return [
-            f"{lost:,} rows are in entities too short for the jackknife. method='iv' can use more of them."
-        ]
-    return []

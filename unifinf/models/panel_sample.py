@@ -1,24 +1,25 @@
-"""The estimation sample of a dynamic panel, and the roles of its regressors."""
+"""The estimation sample of a dynamic panel, and its regressors one period later."""
 
 import ast
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from unifinf._checks import listing, suggestion
 from unifinf._typing import Array
 from unifinf.covariance.options import sample_for
 from unifinf.design.columns import Labels
 from unifinf.design.dataset import Dataset
-from unifinf.design.expressions import called_name, names_in, parse
+from unifinf.design.expressions import called_name, parse
 from unifinf.design.sample import Sample
 from unifinf.design.timeline import Calendar
 from unifinf.dynamic.jackknife import FEWEST_ROWS
 from unifinf.dynamic.problem import Roles
+from unifinf.dynamic.timing import steps_of
+from unifinf.models.panel_roles import regressors
 
 TOO_SHORT = "in entities too short to use"
 JACKKNIVES = ("jackknife", "pooled")
@@ -55,14 +56,38 @@ def _long_enough(dataset: Dataset, estimator: str | None, keep: Array) -> Array:
         if estimator == "iv":
             raise ValueError(
                 "method='iv' needs two consecutive periods after lags are taken, and no entity has them. "
-                "With one lag, that is three periods of data."
+                + (_gaps_advice(dataset) or "With one lag, that is three periods of data.")
             )
         remedy = "Use method='iv', which suits short panels." if lengths.max() > 1 else "Check entity=."
         raise ValueError(
             f"{needs} needs {fewest} periods of an entity after lags are taken, but the longest has "
-            f"{lengths.max()}. {remedy}"
+            f"{lengths.max()}. {_gaps_advice(dataset) or remedy}"
         )
     return keep & (lengths[entity] >= fewest)
+
+
+def _gaps_advice(dataset: Dataset) -> str:
+    """Names the time step, if most of the rows that have a predecessor are further from it than that."""
+    entity, timeline = dataset.order.entity, dataset.order.timeline
+    assert entity is not None
+    kept = (
+        (entity.codes >= 0) & (timeline.periods >= 0) & (True if dataset.subset is None else dataset.subset)
+    )
+    earlier = dataset.order.calendar.shifted_rows(-1)
+    pairs = np.count_nonzero(kept & (earlier >= 0) & kept[earlier])
+    if 2 * pairs >= np.count_nonzero(kept) - len(np.unique(entity.codes[kept])):
+        return ""
+    return (
+        f"The time step of {timeline.name} is {timeline.step}, and {pairs:,} of the {kept.sum():,} rows are "
+        "one step after another. Keep only evenly spaced periods in the data."
+    )
+
+
+def unused_labels(dataset: Dataset, sample: Sample) -> list[pd.Index]:
+    """For each kind of effect, the entities or periods of the data that have no row in the sample."""
+    assert dataset.order.entity is not None
+    everything = [dataset.order.entity.levels, dataset.order.timeline.times.dropna().unique()]
+    return [each[~each.isin(used.levels)] for each, used in zip(everything, sample.absorbed)]
 
 
 def entities_dropped(dataset: Dataset, sample: Sample) -> int:
@@ -74,70 +99,9 @@ def entities_dropped(dataset: Dataset, sample: Sample) -> int:
     return int(np.count_nonzero(np.bincount(codes[codes >= 0]))) - len(sample.entity.levels)
 
 
-@dataclass(frozen=True)
-class Regressor:
-    """A smooth term or one column of the controls: its expressions, and its values with a row each."""
-
-    name: str
-    codes: tuple[str, ...]
-    values: Array
-
-    def answers_to(self, name: str) -> bool:
-        squeezed = name.replace(" ", "")
-        if squeezed in (text.replace(" ", "") for text in (self.name, ":".join(self.codes), *self.codes)):
-            return True
-        return any(name in names_in(code)[0] for code in self.codes)
-
-
-def regressors(sample: Sample) -> list[Regressor]:
-    """The smooth terms, then the controls."""
-    coded = [(name, product.codes) for product in sample.recipe.coding.products for name in product.names]
-    found = [Regressor(smooth.spec.label, smooth.spec.variables, smooth.x) for smooth in sample.smooths]
-    return found + [Regressor(*each, values[None]) for each, values in zip(coded, sample.controls)]
-
-
-def _roles(sample: Sample, flags: list[bool]) -> Roles:
-    return Roles(flags[: len(sample.smooths)], flags[len(sample.smooths) :])
-
-
 def _next_rows(sample: Sample) -> Array:
     assert sample.timeline is not None
     return Calendar(sample.timeline, sample.entity).shifted_rows(1)
-
-
-def dynamic_roles(sample: Sample) -> Roles:
-    """The regressors that past errors may move: those with lag(), and lags of the outcome made by hand."""
-    later = _next_rows(sample)
-    rows = np.flatnonzero(later >= 0)
-    outcome = sample.y[rows]
-
-    def follows_outcome(values: Array) -> bool:
-        candidates = (values[later[rows]], values[later[rows]] - values[rows])
-        return len(rows) > 2 and any(_is_line_in(each, outcome) for each in candidates)
-
-    flags = [
-        any("lag" in names_in(code)[1] for code in each.codes) or any(map(follows_outcome, each.values))
-        for each in regressors(sample)
-    ]
-    return _roles(sample, flags)
-
-
-def _is_line_in(first: Array, second: Array) -> bool:
-    first, second = first - first.mean(), second - second.mean()
-    return bool((first @ second) ** 2 > (1 - 1e-6) * (first @ first) * (second @ second))
-
-
-def endogenous_roles(sample: Sample, names: Sequence[str]) -> Roles:
-    """The regressors that the option names, or that are made from the variables which it names."""
-    found = regressors(sample)
-    for name in names:
-        if not any(each.answers_to(name) for each in found):
-            known = [each.name for each in found]
-            raise ValueError(
-                f"endogenous names {name!r}, which is not on the right-hand side of the formula."
-                f"{suggestion(name, known)} The regressors are {listing(known)}."
-            )
-    return _roles(sample, [any(map(each.answers_to, names)) for each in found])
 
 
 def values_ahead(dataset: Dataset, sample: Sample, dynamic: Roles) -> list[Array]:
@@ -175,5 +139,5 @@ class _OneLagLess(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if called_name(node) != "lag" or not node.args:
             return self.generic_visit(node)
-        steps = [*node.args[1:], *(keyword.value for keyword in node.keywords), ast.Constant(1)][0]
-        return ast.Call(node.func, [node.args[0], ast.BinOp(steps, ast.Sub(), ast.Constant(1))], [])
+        fewer = ast.BinOp(steps_of(node), ast.Sub(), ast.Constant(1))
+        return ast.Call(node.func, [node.args[0], fewer], [])
