@@ -339,7 +339,7 @@ def test_a_lagged_outcome_is_reported(data):
         ("y ~ x", {"time": np.arange(N) // 2}, "pick one with subset="),
         ("y ~ x", {"time": np.append(np.arange(N - 1), 10**9)}, "Pass a longer freq"),
         ("y ~ x", {"subset": np.arange(N) < 9}, "at least 10 rows"),
-        ("y ~ x", {"subset": np.arange(N) % 2 == 0}, "too few differences"),
+        ("y ~ x", {"subset": np.isin(np.arange(N) % 5, [0, 2])}, "drop the unused rows"),
         ("y ~ x", {"time": np.append(np.arange(N - 1), 700), "bandwidth": "gcv"}, "at time = 700"),
     ],
 )
@@ -368,7 +368,7 @@ def test_bad_requests_are_refused(res, call, message):
         call(res)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + I(x**2)", "y ~ x * w"])
+@pytest.mark.parametrize("formula", ["y ~ x + I(x**2)", "y ~ x * w", "y ~ x + I(lag(x)**2)"])
 def test_there_is_no_rate_where_the_outcome_is_not_linear(data, formula):
     with pytest.raises(ValueError, match="no single natural rate"):
         uif.trend(formula, data).fit().natural_rate("x")
@@ -379,3 +379,74 @@ def test_a_point_in_a_long_gap_is_refused_but_the_dates_are_not(data):
     assert np.isfinite(res.band(nsims=200).to_frame()).all(axis=None)
     with pytest.raises(ValueError, match="within the bandwidth of t = 100"):
         res.band(grid=[100])
+
+
+@pytest.mark.parametrize("small_sample", [True, False])
+def test_the_natural_rate_is_that_of_the_long_run(data, small_sample):
+    def fit(terms):
+        return uif.trend(f"y ~ {terms}", data, bandwidth=0.15).fit(small_sample=small_sample)
+
+    res = fit("x + lag(x)")
+    expected = res.natural_rate("x").to_frame()
+    assert_allclose(expected["estimate"], -res.trend / res.params.sum())
+    for terms in ("x + diff(x)", "lag(x) + diff(x)", "x + I(x - lag(x))"):
+        found = fit(terms).natural_rate("x").to_frame()
+        assert_allclose(found["center"], expected["center"], atol=1e-9)
+        # The larger of two covariances is not quite the same in other coordinates.
+        assert_allclose(found["upper"] - found["lower"], expected["upper"] - expected["lower"], rtol=0.03)
+
+
+def test_a_long_run_rate_ends_where_a_test_of_zero_starts_to_reject(data):
+    res = uif.trend("y ~ x + lag(x)", data).fit()
+    row = res.natural_rate("x", grid=[50]).to_frame().iloc[0]
+    at = dict.fromkeys(["x", "lag(x)"], row["pointwise_upper"])
+    outcome = res.band(at=at, grid=[50]).to_frame().iloc[0]
+    assert outcome["center"] / outcome["se"] == pytest.approx(stats.t.isf(0.025, row["df"]))
+    with pytest.raises(ValueError, match="only the other regressors"):
+        res.natural_rate("x", at={"lag(x)": 1})
+
+
+@pytest.mark.parametrize("freq", [None, "observed"])
+@pytest.mark.parametrize("times", [TIMES["months"], TIMES["months"].to_period("M"), range(N)], ids=type)
+def test_a_quarterly_column_in_a_monthly_frame(data, times, freq):
+    frame, used = data.assign(t=times), data["t"] % 3 == 0
+    expected = uif.trend("y ~ x", frame[used], time="t").fit().band(nsims=200).to_frame()
+    for model in (
+        uif.trend("y ~ x", frame.assign(y=frame["y"].where(used)), time="t", freq=freq),
+        uif.trend("y ~ x", frame, time="t", subset=used, freq=freq),
+        uif.trend("y ~ x", data, subset=used),
+    ):
+        assert_allclose(model.fit().band(nsims=200).to_frame(), expected, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The data say almost nothing")
+def test_a_stray_date_is_named():
+    waves = np.sin(4 * np.pi * np.arange(N) / N) + 0.3 * np.random.default_rng(0).standard_normal(N)
+    stray = pd.DataFrame({"t": [1700, *range(1800, 2000)], "y": [0, *waves]})
+    with pytest.warns(uif.DataWarning, match="row at t = 1700 is isolated, 100 periods"):
+        res = uif.trend("y ~ 1", stray, time="t").fit()
+    with pytest.warns(uif.InferenceWarning, match="row at t = 1700"):
+        res.band(nsims=200)
+    assert "t = 1700" in res.summary().as_text()
+
+
+def test_stacked_series_with_lags_are_told_to_pass_one(data):
+    stacked = pd.concat([data, data], ignore_index=True)
+    with pytest.raises(ValueError, match="Pass only that series' rows"):
+        uif.trend("y ~ lag(x)", stacked, time="t", subset=stacked.index < N)
+
+
+def test_whole_times_stay_integers(res):
+    assert res.band().to_frame().index.dtype == res.natural_rate("x").to_frame().index.dtype == np.int64
+    assert res.band(grid=[10.5]).to_frame().index.tolist() == [10.5]
+
+
+@pytest.mark.parametrize(("times", "unit"), [(TIMES["months"], "day"), (TIMES["quarters"], "quarter")])
+def test_a_slope_names_its_unit(data, times, unit):
+    res = uif.trend("y ~ x", data.set_axis(times)).fit()
+    assert res.plot(deriv=1).axes[0].get_ylabel().endswith(f"per {unit}")
+    assert f"per {unit}" in res.summary().as_text()
+
+
+def test_a_table_shows_the_covariance(res):
+    assert "HAC" in uif.table([res], tablefmt="text")

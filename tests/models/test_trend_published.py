@@ -105,7 +105,7 @@ def test_a_form_is_rejected_when_its_least_squares_fit_leaves_the_band(data):
 
 def test_missing_periods_keep_their_place_and_no_difference_bridges_them(data):
     gappy = data.assign(t=np.arange(1, N + 1)).drop([5, 60, 61, 62, *range(120, 135)])
-    res = uif.trend("y ~ a + b", gappy, time="t", bandwidth=0.1).fit(**PUBLISHED)
+    res = uif.trend("y ~ a + b", gappy, time="t", freq=1, bandwidth=0.1).fit(**PUBLISHED)
     changes = gappy.reindex(range(N)).diff().dropna()
     assert_allclose(res.params, sm.OLS(changes["y"], changes[["a", "b"]]).fit().params, atol=1e-12)
     t, net = gappy["t"].to_numpy() / N, (gappy["y"] - gappy[["a", "b"]] @ res.params).to_numpy()

@@ -12,9 +12,12 @@ from unifinf._typing import Array, PerRow
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.design.dataset import Dataset
 from unifinf.design.expressions import names_in
+from unifinf.design.frames import as_frame
+from unifinf.design.order import RowOrder
 from unifinf.design.sample import Sample
-from unifinf.exceptions import InferenceWarning, warn
-from unifinf.models.trend_data import TimeSeries
+from unifinf.design.terms import parse_formula
+from unifinf.exceptions import DataWarning, InferenceWarning, warn
+from unifinf.models.trend_data import TimeSeries, on_own_step
 from unifinf.models.trend_results import Choices, TrendResults
 from unifinf.models.trend_slopes import Slopes
 from unifinf.smoothing.autoregression import Autoregression
@@ -66,13 +69,14 @@ class LocalTrend:
         freq: Any = None,
         missing: str = "drop",
     ) -> None:
+        _refuse_stacked_series(formula, data, time)
         dataset = Dataset(formula, data, time=time, subset=subset, freq=freq, missing=missing)
         if dataset.terms.smooths:
             raise ValueError(
                 "The formula of a trend takes no s(): the trend in time is implied. Write 'y ~ 1' or "
                 "'y ~ x' with time=, or use series() for a curve in another variable."
             )
-        self._set_up(dataset.sample(needs_time=True), bandwidth, kernel)
+        self._set_up(on_own_step(dataset.sample(needs_time=True)), bandwidth, kernel)
         _warn_of_lagged_outcomes(dataset)
 
     @classmethod
@@ -136,6 +140,8 @@ class LocalTrend:
             hac.correction is not None,
         )
         self._warn_of_rare_changes()
+        for note in self._series.stray_notes():
+            warn(note, DataWarning)
         return TrendResults(self, choices)
 
     def _warn_of_rare_changes(self) -> None:
@@ -179,6 +185,16 @@ class LocalTrend:
                 f"{distances[row] / series.span:.3g}, or leave isolated rows out."
             )
         return share
+
+
+def _refuse_stacked_series(formula: str, data: Any, time: PerRow) -> None:
+    """Do so before a lag in the formula does, whose remedy is one for panels."""
+    has_shifts, frame = parse_formula(formula).has_shifts, as_frame(data)
+    if has_shifts and len(frame) and RowOrder(frame, None, time, None).has_time:
+        RowOrder(frame, None, time, "observed").calendar.require_unique(
+            "A trend is fitted to one series, and lags are taken before subset= applies. Pass only that "
+            "series' rows as the data."
+        )
 
 
 def _warn_of_lagged_outcomes(dataset: Dataset) -> None:

@@ -1,6 +1,6 @@
 """The sample of a trend model in time order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,27 @@ from unifinf._typing import Array
 from unifinf.design.columns import Scale
 from unifinf.design.sample import Sample
 from unifinf.design.timeline import Calendar, Timeline
+from unifinf.smoothing.local import isolation
 
 FEWEST_ROWS = 10
+_PERIODS = {"Y": "year", "A": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
+# A row is stray if its nearest neighbour is further than this many usual steps, and this share of the span.
+_STRAY_STEPS, _STRAY_SHARE = 6, 0.015
+
+
+def on_own_step(sample: Sample) -> Sample:
+    """If no row follows another, as for a quarterly column in a monthly frame, count the rows' own steps."""
+    timeline = sample.timeline
+    assert timeline is not None
+    gaps = np.diff(np.unique(timeline.periods))
+    if len(gaps) == 0 or gaps.min() == 1:
+        return sample
+    if timeline.step.unit == "row":
+        own = replace(timeline, periods=timeline.periods // np.gcd.reduce(gaps))
+    else:
+        freq = "observed" if timeline.step.unit == "observed" else None
+        own = Timeline.of(timeline.times.to_series(), timeline.name, freq)
+    return replace(sample, timeline=own)
 
 
 @dataclass(frozen=True)
@@ -53,6 +72,27 @@ class TimeSeries:
     @cached_property
     def scale(self) -> Scale:
         return Scale.of(pd.Series(self.timeline.times[:1]))
+
+    @property
+    def unit(self) -> str:
+        """One unit of `numbers`, in words."""
+        if self.scale.kind == "period":
+            return _PERIODS.get(str(self.scale.detail).split("-")[0], "period")
+        if self.scale.kind == "date":
+            return "day"
+        return "row" if self.timeline.step.unit == "row" else f"unit of {self.timeline.name}"
+
+    def stray_notes(self) -> list[str]:
+        """Names the most isolated row, if it keeps every fit wide: each must reach it from a neighbour."""
+        distances = isolation(self.periods)
+        row = int(np.argmax(distances))
+        if distances[row] <= max(_STRAY_STEPS * np.median(np.diff(self.periods)), _STRAY_SHARE * self.span):
+            return []
+        return [
+            f"The row at {self.timeline.name} = {self.timeline.times[[row]].astype(str)[0]} is isolated, "
+            f"{distances[row]:,.0f} periods from the nearest other. No fit can be narrower than that, so the "
+            "trend may be oversmoothed and its band far too wide. Correct that date, or leave the row out."
+        ]
 
     @cached_property
     def numbers(self) -> Array:

@@ -5,12 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse, special
 
-from unifinf._checks import listing, suggestion
 from unifinf._typing import Array, Orders, Seed
-from unifinf.design.coding import Coding
-from unifinf.design.expressions import names_in
-from unifinf.design.smooth import display_name
-from unifinf.design.terms import SHIFTS
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.band import Band, make_band
 from unifinf.inference.curve import Curve, DerivedCurve
@@ -19,48 +14,23 @@ from unifinf.inference.process import Process
 from unifinf.inference.student import student_quantile
 
 
-def regressor_position(name: str, coding: Coding) -> int:
-    """Where a regressor stands among the slopes. The outcome must be linear in it."""
-    names = coding.names
-    name = next((code for code in names if code.endswith(")") and display_name(code) == name), name)
-    if name not in names:
-        raise ValueError(
-            f"{name!r} is not a regressor of this fit.{suggestion(name, names)} "
-            f"The regressors are {listing(names) or 'none'}."
-        )
-    own = next(product for product in coding.products if name in product.names)
-    for product in coding.products:
-        if product is not own and any(_moves_with(a, b) for a in own.codes for b in product.codes):
-            raise ValueError(
-                f"{name} has no single natural rate, because {':'.join(product.codes)} moves with it. Fit a "
-                f"model that is linear in {name}."
-            )
-    return names.index(name)
-
-
-def _moves_with(code: str, other: str) -> bool:
-    """Whether two expressions read the same variable in the same period."""
-    (read, called), (other_read, other_called) = names_in(code), names_in(other)
-    shifted = (called | other_called).intersection(SHIFTS)
-    return code == other or (bool((read & other_read) - {"np"}) and not shifted)
-
-
 class NaturalRate(DerivedCurve):
     """Where the expected outcome crosses zero, with its error by the delta method.
 
-    `source` has the regressor at `level`, and `entry` is the slope's place in its Gaussian vector.
+    `source` has the regressor at `level`, and `slope` sums the `entries` of its Gaussian vector.
     """
 
-    def __init__(self, source: Curve, name: str, level: float, slope: float, entry: int) -> None:
+    def __init__(self, source: Curve, name: str, level: float, slope: float, entries: Array) -> None:
         super().__init__(source)
         self.label = self.outcome = f"natural rate of {name}"
-        self.name, self.level, self.slope, self.entry = name, level, slope, entry
+        self.name, self.level, self.slope, self.entries = name, level, slope, entries
 
     def evaluate(self, points: Array, deriv: Orders, group: int = 0) -> Process:
         outcome = self.source.evaluate(points, deriv, group)
         distance = -outcome.center / self.slope
-        places = np.arange(len(outcome)), np.full(len(outcome), self.entry)
-        of_slope = sparse.csr_array((distance, places), shape=outcome.matrix.shape)
+        count = len(self.entries)
+        places = np.repeat(np.arange(len(outcome)), count), np.tile(self.entries, len(outcome))
+        of_slope = sparse.csr_array((np.repeat(distance, count), places), shape=outcome.matrix.shape)
         loadings = (outcome.matrix + of_slope) / -self.slope
         estimate = self.level - outcome.estimate / self.slope
         sampling = outcome.sampling
@@ -78,8 +48,8 @@ def rate_band(rate: NaturalRate, request: Request, alpha: float, nsims: int, rng
     process, (part,) = evaluation.process, evaluation.parts
     if process.sampling.unit is not None:
         return band
-    with_slope = process.sampling.cov[:, [rate.entry]].toarray().ravel()
-    relative_variance = with_slope[rate.entry] / rate.slope**2
+    with_slope = process.sampling.cov[:, rate.entries].toarray().sum(axis=1)
+    relative_variance = with_slope[rate.entries].sum() / rate.slope**2
     relative_cov = process.matrix @ with_slope / rate.slope
     frame = band.to_frame()
     for prefix, gaussian in (("", band.critical_value), ("pointwise_", -special.ndtri(alpha / 2))):
@@ -87,10 +57,11 @@ def rate_band(rate: NaturalRate, request: Request, alpha: float, nsims: int, rng
         limits = process.center + fieller(process.se, relative_variance, relative_cov, quantile)
         frame[f"{prefix}lower"], frame[f"{prefix}upper"] = limits[:, part.given_order]
     if np.isinf(frame["upper"]).any():
+        slope = "slope" if len(rate.entries) == 1 else "long-run slope"
         needed = student_quantile(band.critical_value, process.df).max()
         warn(
-            f"The slope of {rate.name} is too weak to bound the natural rate: it is {rate.slope:.3g}, which "
-            f"lies {relative_variance**-0.5:.1f} standard errors from zero, and this band needs "
+            f"The {slope} of {rate.name} is too weak to bound the natural rate: it is {rate.slope:.3g}, "
+            f"which lies {relative_variance**-0.5:.1f} standard errors from zero, and this band needs "
             f"{needed:.1f}. The band is unbounded{_where(np.isinf(frame['upper']))}. A fit with "
             "small_sample=False takes the slope as known, and so hides this.",
             InferenceWarning,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +23,8 @@ from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED
 from unifinf.models.base import sample_facts
 from unifinf.models.curves import CurveResults
 from unifinf.models.trend_curve import Smoothing, TrendCurve, calibrated_sampling, published_sampling
-from unifinf.models.trend_rate import NaturalRate, rate_band, regressor_position
+from unifinf.models.trend_rate import NaturalRate, rate_band
+from unifinf.models.trend_steady import SteadyState
 from unifinf.report.summary import Column, Summary, number
 from unifinf.smoothing.autoregression import Autoregression
 from unifinf.smoothing.local import LocalPolynomial
@@ -157,6 +158,9 @@ class TrendResults(CurveResults):
         unbounded (with a warning) if the slope is not significant at the band's own level. Its ``se``
         is the delta method's. A fit with ``small_sample=False`` takes the slope as known.
 
+        The rate is that of the long run: the regressor's lags are at the same level, so that their slopes
+        add up, and its differences are zero.
+
         Parameters
         ----------
         name : str
@@ -170,14 +174,27 @@ class TrendResults(CurveResults):
         -------
         Band
         """
-        position = regressor_position(name, self._sample.recipe.coding)
-        curve, slopes = self._curve(None, at), self.model._slopes.coefficients
-        level = curve.held[self._series.names[position]]
-        if isinstance(at, Mapping) and level != self._series.x[position].mean():
+        steady = SteadyState.of(name, self._sample.recipe.coding)
+        held, means = self._held(at), self._held("mean")
+        if isinstance(at, Mapping) and (held != means)[steady.levels | steady.changes].any():
             raise ValueError(f"at sets {name}, whose level is what is sought. Set only the other regressors.")
-        entry = len(self._smoother.blocks.counts) + position
-        rate = NaturalRate(curve, name, level, float(slopes[position]), entry)
-        return rate_band(rate, Request(grid=grid, trim=trim), alpha, nsims, rng)
+        level = float(held[steady.levels][0])
+        slope = float(self.model._slopes.coefficients[steady.levels].sum())
+        entries = len(self._smoother.blocks.counts) + np.flatnonzero(steady.levels)
+        rate = NaturalRate(self._curve_at(steady.held(held, level)), name, level, slope, entries)
+        return self._labelled(rate_band(rate, Request(grid=grid, trim=trim), alpha, nsims, rng))
+
+    @wraps(CurveResults.band)
+    def band(self, term: str | int | None = None, **options: Any) -> Band:
+        return self._labelled(super().band(term, **options), int(np.sum(options.get("deriv", 0))))
+
+    def _labelled(self, band: Band, deriv: int = 0) -> Band:
+        """With whole times as integers, if the data have them so, and with the unit of a derivative."""
+        frame, times = band._frame, self._series.timeline.times
+        if times.dtype.kind in "iu" and (frame.index % 1 == 0).all():
+            frame = frame.set_axis(frame.index.astype(times.dtype))
+        unit = f", per {self._series.unit}{' squared' * (deriv == 2)}" if deriv else ""
+        return replace(band, _frame=frame, _quantity=band._quantity + unit)
 
     def predict(self, exog: Any = None) -> pd.Series:
         """The trend plus the regressors' part, at times within the sample.
@@ -284,15 +301,23 @@ class TrendResults(CurveResults):
             ("Long-Run Std.", number(self.long_run_std)),
             ("Errors", self._errors_words()),
             ("Band", "studentised" if self.small_sample else "constant width"),
+            ("Derivatives", f"per {series.unit}"),
         ]
+        notes = self._notes_on_time()
         if not series.names:
-            return Summary("Local Linear Trend", facts)
-        notes = [
+            return Summary("Local Linear Trend", facts, [], notes)
+        notes += [
             f"The slopes are least squares on {len(model._slopes.periods):,} first differences. Bands and "
             f"tests {'include their sampling error' if self.small_sample else 'take them as known'}."
         ]
         facts += [("Covariance Type", "HAC"), ("Lags", f"{self.maxlags} ({self._choices.lag_kernel})")]
         return Summary("Local Linear Trend", facts, [self._coefficient_table(series.names, alpha)], notes)
+
+    def _notes_on_time(self) -> list[str]:
+        notes, step = self._series.stray_notes(), self._sample.recipe.step
+        if step not in (None, self._series.timeline.step):
+            notes.append(f"Lags and differences in the formula move by the step of all the data: {step}.")
+        return notes
 
     def _bandwidth_words(self) -> str:
         rule = self.model.bandwidth
@@ -305,6 +330,7 @@ class TrendResults(CurveResults):
 
     def _column(self) -> Column:
         facts = {"Bandwidth": self._bandwidth_words(), "Kernel": self.model.kernel}
+        facts |= {"Covariance": self.cov_type} if self._series.names else {}
         return Column(
             self._sample.outcome,
             self._coefficient_frame(),
@@ -348,9 +374,12 @@ class TrendResults(CurveResults):
         series = self._series
         if term not in (None, 0, "trend", series.timeline.name):
             raise ValueError(f"This fit has one curve, the trend, and no term {term!r}. Leave term out.")
+        return self._curve_at(self._held(at))
+
+    def _curve_at(self, held: Array) -> TrendCurve:
+        series = self._series
         if self.small_sample:
             self._warn_if_persistent()
-        held = self._held(at)
         return TrendCurve(
             self._smoothing,
             self.model._net_outcome + held @ self.model._slopes.coefficients,
@@ -371,7 +400,11 @@ class TrendResults(CurveResults):
 
     def _warn_if_persistent(self) -> None:
         errors = self.model._errors
-        if errors.unseen > _MOST_UNSEEN and errors.variance > self._rounding:
+        if errors.unseen <= _MOST_UNSEEN or errors.variance <= self._rounding:
+            return
+        if stray := self._series.stray_notes():
+            warn(f"The errors cannot be told from the trend. {stray[0]}", InferenceWarning)
+        else:
             warn(
                 f"The errors are too persistent to be told from a trend in {self.nobs:,} observations. The "
                 "band may be too narrow, and is not valid if they have a unit root. Consider the trend in "

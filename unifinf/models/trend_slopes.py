@@ -34,7 +34,7 @@ class Slopes:
             raise ValueError(
                 f"Only {len(dy)} rows directly follow another, with a time step of {series.timeline.step}. "
                 f"That is too few differences for a trend with {len(dx)} regressors. If successive rows are "
-                "one step apart, pass freq='observed'."
+                "one step apart, drop the unused rows from the data and pass freq='observed'."
             )
         if len(dx) == 0:
             return cls(np.zeros(0), dx, dy, periods)
