@@ -318,3 +318,27 @@ def test_an_outcome_that_separates_the_policy_has_no_parametric_test(data):
 def test_khmaladze_warns_of_a_discrete_outcome(data):
     with pytest.warns(uif.InferenceWarning, match="discrete.*'bootstrap'"):
         fit(data, outcome="u > 0", method="khmaladze")
+
+
+def test_the_propensity_predicts_from_the_formula_s_variables(data):
+    res = fit(data)
+    expected = smf.logit("d ~ x.shift() + w.shift()", data).fit(disp=False).predict(data)
+    for score in (res.propensity, pickle.loads(pickle.dumps(res.propensity))):
+        np.testing.assert_allclose(score.predict(data), expected)
+        np.testing.assert_allclose(score.predict(score.model.exog), score.predict())
+    np.testing.assert_allclose(res.propensity.get_prediction(data).predicted, expected)
+
+
+@pytest.mark.parametrize("labels", [("none", "hike"), (0, -1)])
+def test_a_doubtful_event_gets_a_warning(data, labels):
+    with pytest.warns(
+        uif.DataWarning, match=rf"event is taken to be d = {labels[0]},.*I\(d == {labels[1]!r}\)"
+    ):
+        fit(data.assign(d=np.array(labels)[data["d"]]))
+    ordered = pd.Categorical.from_codes(1 - data["d"], list(labels), ordered=True)
+    fit(data.assign(d=ordered))
+
+
+def test_a_lead_that_reaches_no_period_names_the_time_step(data):
+    with pytest.raises(ValueError, match=r"has y at lead 1.*step of date is monthly"):
+        fit(data, "d ~ x", freq="MS")

@@ -1,7 +1,7 @@
 """The data of a causality test: the policy, its covariates, and the outcomes at each lead."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from unifinf.design.order import RowOrder
 from unifinf.design.sample import Sample
 from unifinf.design.terms import parse_formula
 from unifinf.design.timeline import Calendar, Timeline
+from unifinf.exceptions import DataWarning, warn
 from unifinf.policy.procedure import is_discrete
 from unifinf.policy.score import check_events
 
@@ -81,6 +82,7 @@ def read_data(
     )
     sample = dataset.sample(needs_time=True)
     check_events(sample.y, sample.outcome)
+    read_policy.warn_if_doubtful(sample)
     found = PolicyData(
         sample=sample,
         event=read_policy.event,
@@ -125,6 +127,7 @@ class _PolicyReader:
     """Codes the policy as 0 and 1, and remembers which value is the event."""
 
     event = "1"
+    _levels: Sequence[Any] = ()  # the policy's two values, if only their sort order says which is the event
 
     def __call__(self, values: pd.Series, name: str) -> Array:
         labels = Labels.of(plain(values), name)
@@ -140,9 +143,22 @@ class _PolicyReader:
             )
         event = 1 if all(level in (0, 1) for level in levels) else levels[-1]
         self.event = next((str(level) for level in levels if level == event), "1").removesuffix(".0")
+        is_ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered
+        self._levels = () if is_ordered or all(level in (0, 1) for level in levels) else levels
         coded = np.full(len(values), np.nan)
         coded[known] = np.array([level == event for level in levels], dtype=float)[labels.codes]
         return coded
+
+    def warn_if_doubtful(self, sample: Sample) -> None:
+        """An event is seldom the commoner value, and never the zero."""
+        if len(self._levels) == 2 and (sample.y.mean() > 0.5 or self._levels[1] == 0):
+            (other, event), name = self._levels, sample.outcome
+            warn(
+                f"The event is taken to be {name} = {self.event}, the later value in sort order, which "
+                f"holds in {sample.y.mean():.0%} of the periods. That sets the signs of the coefficients. "
+                f"Say which you mean with I({name} == {other!r}) or I({name} == {event!r}) on the left of ~.",
+                DataWarning,
+            )
 
 
 def _check_formula(formula: str) -> None:
@@ -180,7 +196,14 @@ def _check_test(data: PolicyData, name: str, lead: int, values: Array) -> None:
     if np.isinf(values).any():
         raise ValueError(f"The outcome {name} has an infinite value. Replace it with NaN.")
     rows = ~np.isnan(values)
-    check_events(data.sample.y[rows], data.sample.outcome, f" that have {name} at lead {lead}")
+    if not rows.any():
+        raise ValueError(
+            f"No period of the sample has {name} at lead {lead}. A lead counts time steps, and the step of "
+            f"{data.timeline.name} is {data.timeline.step}. Choose leads that reach observed periods, or "
+            "pass another freq, such as 'observed'."
+        )
+    where = f" that have {name} at lead {lead} (time step: {data.timeline.step})"
+    check_events(data.sample.y[rows], data.sample.outcome, where)
     outcome, covariates = values[rows] - values[rows].mean(), data.sample.controls.T[rows]
     covariates = covariates - covariates.mean(axis=0)
     covariates /= np.maximum(np.linalg.norm(covariates, axis=0), np.finfo(float).tiny)

@@ -1,7 +1,8 @@
 """The results of a causality test."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from unifinf._typing import Array
+from unifinf.design.recipe import Recipe
 from unifinf.models.base import CoefficientResults, Column, sample_facts
 from unifinf.models.causality_data import PolicyData
 from unifinf.models.causality_granger import GrangerTest, granger_test
@@ -121,7 +123,11 @@ class CausalityResults(CoefficientResults):
         sample = self._data.sample
         policy = pd.Series(sample.y, sample.index, name=sample.outcome, copy=True)
         exog = pd.DataFrame(self._data.exog, sample.index, self._data.exog_names)
-        return maximize(policy, exog, self.model.link, start_params=self._findings.params.copy())
+        fit = maximize(policy, exog, self.model.link, start_params=self._findings.params.copy())
+        # statsmodels never saw the formula, whose lags it could not evaluate.
+        for name in ("predict", "get_prediction"):
+            setattr(fit, name, partial(_on_new_data, getattr(fit, name), sample.recipe))
+        return fit
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -269,3 +275,14 @@ class CausalityResults(CoefficientResults):
             model,
             Findings(procedure, state["reason"], state["nsims"], state["params"], evidence, state["sims"]),
         )
+
+
+def _on_new_data(
+    method: Callable[..., Any], recipe: Recipe, exog: Any = None, *args: Any, **options: Any
+) -> Any:
+    """Call a method of statsmodels' results, with a table of the formula's variables coded first."""
+    if isinstance(exog, pd.DataFrame | Mapping) and "Intercept" not in exog:
+        rows = recipe.new_rows(exog, ())
+        exog = pd.DataFrame(rows.controls.T, rows.frame.index, recipe.coding.names)
+        exog.insert(0, "Intercept", 1.0)
+    return method(exog, *args, **options)

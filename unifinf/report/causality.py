@@ -87,9 +87,8 @@ def _notes(tests: pd.DataFrame, procedure: Procedure, reason: str, link: str, nc
     if tests["parametric_pvalue"].isna().any():
         notes.append("n/a: the score with that outcome predicts the policy perfectly.")
     if len(tests) > 1:
-        notes.append(
-            f"Each row's p-value is for that row alone. The joint p-value allows for all {len(tests)}."
-        )
+        rows = "both rows" if len(tests) == 2 else f"all {len(tests)} rows"
+        notes.append(f"Each row's p-value is for that row alone. The joint p-value is for {rows} together.")
     rarer = min(tests["events"].min(), (tests["nobs"] - tests["events"]).min())
     if rarer < _FEW_EVENTS:
         notes.append(f"The rarer decision is taken only {rarer} times, so only large effects can show.")
