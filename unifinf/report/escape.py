@@ -2,45 +2,12 @@
 
 import html as _html
 import re
-import unicodedata
 
-_LATEX = {character: "\\" + character for character in "_%&#${}"} | {
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After the \\ that ends a row, LaTeX would read these two as its arguments.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-    "\r": " ",
-    "\u2212": "$-$",
-    "\u2264": r"$\leq$",
-    "\u2265": r"$\geq$",
-    "\u221e": r"$\infty$",
-}
-_LATEX_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega"}
-_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
+from unifinf.report.tex import latex
+
+__all__ = ["html", "latex", "markdown", "plot", "spreadsheet"]
+
 _NUMBER = re.compile(r"[-+]?(inf|(\d[\d,]*\.?\d*|\.\d+)(e[-+]?\d+)?)")
-
-
-def latex(text: str) -> str:
-    """Text that pdflatex prints as it is."""
-    return "".join(_LATEX.get(character) or _greek(character) for character in text).replace("--", "-{}-")
-
-
-def _greek(character: str) -> str:
-    """pdflatex has Greek letters in mathematics only."""
-    match = None if character.isascii() else _GREEK.fullmatch(unicodedata.name(character, ""))
-    if match is None:
-        return character
-    name = match[2].lower().replace("lamda", "lambda")
-    if match[1] == "SMALL":
-        return "o" if name == "omicron" else f"$\\{name}$"
-    return f"$\\{name.title()}$" if name.title() in _LATEX_CAPITALS else name.title()
 
 
 def html(text: str) -> str:

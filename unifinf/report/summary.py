@@ -12,8 +12,11 @@ from typing import Any
 import pandas as pd
 
 from unifinf.report import escape
+from unifinf.report.names import plain
+from unifinf.report.tabular import spare_share, tabulars
 
 _WIDTH = 78
+_KEEP_TOGETHER = r"\par\nopagebreak\smallskip"
 
 Facts = Sequence[tuple[str, str]]
 
@@ -23,6 +26,19 @@ def number(value: float, digits: int = 3) -> str:
     if not math.isfinite(value) or value == 0 or 10.0**-digits <= abs(value) < 1e6:
         return f"{value:.{digits}f}"
     return f"{value:.{max(digits - 1, 1)}e}"
+
+
+def pvalue(value: float, digits: int = 3) -> str:
+    """A p-value, which is never shown as zero."""
+    if math.isnan(value):
+        return "n/a"
+    digits = max(digits, 1)
+    return f"<{10.0**-digits:.{digits}f}" if value < 10.0**-digits else f"{value:.{digits}f}"
+
+
+def decimals_for(value: float, significant: int) -> int:
+    """The decimals that show so many digits of a positive number."""
+    return significant - 1 - math.floor(math.log10(value))
 
 
 @dataclass(frozen=True)
@@ -43,6 +59,11 @@ class Table:
     rows: Sequence[Sequence[str]]
     title: str = ""
 
+    def unquoted(self) -> "Table":
+        return Table(
+            list(map(plain, self.header)), [list(map(plain, row)) for row in self.rows], plain(self.title)
+        )
+
     def escaped(self, escaper: Callable[[str], str]) -> list[list[str]]:
         return [[escaper(cell) for cell in row] for row in (self.header, *self.rows)]
 
@@ -62,8 +83,11 @@ class Table:
 
     def latex(self) -> list[str]:
         header, *rows = [" & ".join(row) + r" \\" for row in self.escaped(escape.latex)]
-        begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
-        return [begin, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
+        first, *others = self.widths()
+        left = spare_share([0, *others])
+        if spare_share([first, *others]) < 0 and left >= 0.4:  # long names wrap, if that leaves them room
+            return tabulars([header], rows, rf"p{{{left:.2f}\linewidth}}" + "r" * len(others), others)
+        return tabulars([header], rows, "l" + "r" * len(others), [first, *others])
 
     def html(self) -> list[str]:
         header, *rows = self.escaped(escape.html)
@@ -84,6 +108,16 @@ class Summary:
     _tables: Sequence[Table] = ()
     _notes: Sequence[str] = ()
     _columns: int = 2
+
+    def __post_init__(self) -> None:
+        shown = {
+            "_title": plain(self._title),
+            "_facts": [(plain(name), plain(value)) for name, value in self._facts],
+            "_tables": [table.unquoted() for table in self._tables],
+            "_notes": list(map(plain, self._notes)),
+        }
+        for name, value in shown.items():
+            object.__setattr__(self, name, value)
 
     def _fact_rows(self) -> list[Facts]:
         """Short facts in two columns, read downwards; then each long one on a line of its own."""
@@ -125,17 +159,17 @@ class Summary:
 
     def as_latex(self) -> str:
         """The summary as LaTeX. The document needs ``\\usepackage{booktabs}``."""
-        lines = [r"\begin{center}", rf"\textbf{{{escape.latex(self._title)}}}\par\smallskip"]
+        lines = [r"\begin{center}", rf"\textbf{{{escape.latex(self._title)}}}{_KEEP_TOGETHER}"]
         lines += [r"\begin{tabular}{lp{0.62\linewidth}}", r"\toprule"]
         for name, value in self._facts:
             lines.append(rf"{escape.latex(name)} & {escape.latex(value)} \\")
         lines += [r"\bottomrule", r"\end{tabular}"]
         for table in self._tables:
-            title = [rf"{escape.latex(table.title)}\par\smallskip"] if table.title else []
+            title = [escape.latex(table.title) + _KEEP_TOGETHER] if table.title else []
             lines += [r"\par\medskip", *title, *table.latex()]
         if self._notes:
             notes = r"\par ".join(map(escape.latex, self._notes))
-            lines += [r"\par\smallskip", rf"\parbox{{0.9\linewidth}}{{\footnotesize {notes}}}"]
+            lines += [_KEEP_TOGETHER, rf"\parbox{{0.9\linewidth}}{{\footnotesize {notes}}}"]
         return "\n".join([*lines, r"\end{center}", ""])
 
     def as_html(self) -> str:

@@ -1,26 +1,18 @@
 """Several fits side by side, as the table of a paper."""
 
+import math
 import numbers
-import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, get_args
-
-import numpy as np
-import pandas as pd
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, get_args
 
 from unifinf._checks import check_choice, check_integer, check_share, listing, suggestion
-from unifinf.report import escape
-from unifinf.report.summary import Column, number
+from unifinf.report.names import plain
+from unifinf.report.summary import Column, decimals_for, number, pvalue
+from unifinf.report.table_columns import column_of
+from unifinf.report.table_formats import Number, TableFormat, Words, render
+from unifinf.report.table_pvalues import pvalue_rows
 
-TableFormat = Literal["latex", "markdown", "html", "text"]
-
-_ESCAPERS: dict[str, Callable[[str], str]] = {
-    "latex": escape.latex,
-    "markdown": escape.markdown,
-    "html": escape.html,
-    "text": lambda text: " ".join(text.splitlines()),
-}
-_TABULATE = {"latex": "latex_raw", "markdown": "pipe", "html": "unsafehtml", "text": "simple"}
 _SYNONYMS = {
     "plain": "text",
     "simple": "text",
@@ -29,6 +21,8 @@ _SYNONYMS = {
     "latex_booktabs": "latex",
 }
 _LAST_FACTS = ("N", "R-squared")
+# Numbers that need more decimals than this, or more digits before the point, are in scientific form.
+_MOST_DIGITS = 6
 
 
 def table(
@@ -58,15 +52,17 @@ def table(
     rows : list of str, optional
         The coefficients to show, in order. By default all but those of basis functions.
     rename : dict, optional
-        New names for coefficients, outcomes and the other rows.
+        New names for coefficients, outcomes and the other rows. Coefficients that get one name share a
+        row. If a variable has the name of another row, such as ``"N"``, only the variable is renamed.
     tests : dict, optional
-        Rows of p-values, by label. Each is a function of a unifinf fit that has a curve, such as
-        ``lambda res: res.spec_test("linear")``, or a list with a test, a p-value or None for each
-        column. By default, the test that each curve is flat; pass ``{}`` for none.
+        Rows of p-values, by label. Each is a function of a fit, such as
+        ``lambda res: res.spec_test("linear")``, which leaves a blank where a fit has no such test; or a
+        list with a test, a p-value or None for each column. By default, the test that each curve is
+        flat; pass ``{}`` for none.
     stars : list of float, or False
         One star for each of these levels that a coefficient's p-value is below.
     digits : int
-        The number of decimals.
+        The number of decimals. A coefficient and its standard error get more where these would hide them.
     caption, label : str, optional
         The caption, and the key for LaTeX's ``\\ref`` or the id in HTML. In the key, a hyphen
         replaces each character that LaTeX does not allow there.
@@ -81,28 +77,19 @@ def table(
     """
     style = check_choice("tablefmt", _SYNONYMS.get(tablefmt, tablefmt), get_args(TableFormat))
     fits, headings = _fits_and_headings(results, columns)
-    each, levels, digits = list(map(_column, fits)), _levels(stars), check_integer("digits", digits, 0, 12)
-    names = dict(rename or {})
-    coefficients = [
-        row for name in _shown(each, rows) for row in _coefficient_rows(name, each, levels, digits)
-    ]
-    described = _fact_rows(each, digits) + _test_rows(fits, tests, digits)
-    known = {row[0] for row in coefficients + described} | {
-        n for c in each for n in (c.outcome, *c.coefficients.index)
-    }
-    for name in names.keys() - known:
-        raise ValueError(f"rename has {name!r}, which is not in the table.{suggestion(name, known)}")
-    outcomes = ["", *(names.get(column.outcome, column.outcome) for column in each)]
+    levels, digits = _levels(stars), check_integer("digits", digits, 0, 12)
+    each = [column_of(fit) for fit in fits]
+    described = _fact_rows(each, digits) + pvalue_rows(fits, headings, tests, digits)
+    of_variables, of_rows = _new_names(rename, each, [row[0] for row in described])
+    each = [_renamed(column, of_variables, heading) for column, heading in zip(each, headings)]
+    shown = _shown(each, rows, of_variables)
     blocks = [
-        [outcomes],
-        *([[names.get(row[0], row[0]), *row[1:]] for row in part] for part in (coefficients, described)),
+        [["", *(column.outcome for column in each)]],
+        [row for name in shown for row in _coefficient_rows(name, each, levels, digits)],
+        [[of_rows.get(name, name), *cells] for name, *cells in described],
     ]
-    footer = ([_legend(levels)] if coefficients else []) + (
-        [notes] if isinstance(notes, str) else list(notes)
-    )
-    return _render(
-        ["", *headings], [block for block in blocks if block], caption, _checked(label), footer, style
-    )
+    footer = [_legend(levels)] * bool(shown) + ([notes] if isinstance(notes, str) else list(notes))
+    return render(["", *headings], [block for block in blocks if block], caption, label, footer, style)
 
 
 def _fits_and_headings(results: Any, columns: Sequence[str] | None) -> tuple[list[Any], list[str]]:
@@ -119,22 +106,34 @@ def _fits_and_headings(results: Any, columns: Sequence[str] | None) -> tuple[lis
     return fits, headings
 
 
-def _column(fit: Any) -> Column:
-    if hasattr(fit, "_column"):
-        return fit._column()
-    if not all(hasattr(fit, name) for name in ("params", "bse", "pvalues", "model")):
-        raise TypeError(f"table takes fitted results of unifinf or statsmodels, not {type(fit).__name__}.")
-    values = {"coef": fit.params, "se": fit.bse, "pvalue": fit.pvalues}
-    names = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.exog_names
-    frame = pd.DataFrame(
-        {key: np.asarray(value) for key, value in values.items()}, index=list(map(str, names))
+def _new_names(
+    rename: Mapping[str, str] | None, columns: list[Column], other_rows: list[str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The new names of variables, and those of the other rows."""
+    variables = [name for column in columns for name in (column.outcome, *column.coefficients.index)]
+    of_variables, of_rows, known = {}, {}, variables + other_rows
+    for given, new in (rename or {}).items():
+        name = given if given in known else plain(given)
+        if name in variables:
+            of_variables[name] = str(new)
+        elif name in other_rows:
+            of_rows[name] = str(new)
+        else:
+            raise ValueError(f"rename has {given!r}, which is not in the table.{suggestion(name, known)}")
+    return of_variables, of_rows
+
+
+def _renamed(column: Column, names: dict[str, str], heading: str) -> Column:
+    frame = column.coefficients.rename(index=names)
+    for name in frame.index[frame.index.duplicated()]:
+        raise ValueError(
+            f"{listing(column.coefficients.index[frame.index == name])} of column {heading} would share the "
+            f"row {name!r}. Give them different names in rename."
+        )
+    hidden = tuple(names.get(name, name) for name in column.hidden)
+    return replace(
+        column, outcome=names.get(column.outcome, column.outcome), coefficients=frame, hidden=hidden
     )
-    facts = {
-        "Covariance": getattr(fit, "cov_type", ""),
-        "N": int(fit.nobs),
-        "R-squared": getattr(fit, "rsquared", ""),
-    }
-    return Column(str(fit.model.endog_names), frame, facts)
 
 
 def _levels(stars: Any) -> list[float]:
@@ -142,48 +141,55 @@ def _levels(stars: Any) -> list[float]:
     return sorted((check_share("stars", level) for level in levels), reverse=True)
 
 
-def _shown(columns: list[Column], rows: Sequence[str] | None) -> list[str]:
+def _shown(columns: list[Column], rows: Sequence[str] | None, names: dict[str, str]) -> list[str]:
+    """The rows of coefficients, under their new names. `rows` may have the old or the new."""
     if rows is None:
-        return list(
-            dict.fromkeys(name for c in columns for name in c.coefficients.index if name not in c.hidden)
-        )
-    known, rows = (
-        {name: None for c in columns for name in c.coefficients.index},
-        [rows] if isinstance(rows, str) else rows,
-    )
-    for name in rows:
+        return list(dict.fromkeys(n for c in columns for n in c.coefficients.index if n not in c.hidden))
+    present = {name: name for column in columns for name in column.coefficients.index}
+    known = present | {old: new for old, new in names.items() if new in present}
+    wanted = [name if name in known else plain(name) for name in ([rows] if isinstance(rows, str) else rows)]
+    for name in wanted:
         if name not in known:
             raise ValueError(
                 f"rows has {name!r}, which no fit has.{suggestion(name, known)} They have {listing(known)}."
             )
-    return list(rows)
-
-
-class _Starred(str):
-    """A number, and stars that each format writes in its own way."""
-
-    stars: int
+    return list(dict.fromkeys(known[name] for name in wanted))
 
 
 def _coefficient_rows(name: str, columns: list[Column], levels: list[float], digits: int) -> list[list[str]]:
-    upper, lower = [name], [""]
+    pairs = [(name, "")]
     for column in columns:
         if name not in column.coefficients.index:
-            upper.append("")
-            lower.append("")
+            pairs.append(("", ""))
             continue
-        coef, se, pvalue = column.coefficients.loc[name, ["coef", "se", "pvalue"]]
-        cell = _Starred(number(coef, digits))
-        cell.stars = sum(pvalue < level for level in levels)
-        upper.append(cell)
-        lower.append(f"({number(se, digits)})")
-    return [upper, lower]
+        coef, se, p = column.coefficients.loc[name, ["coef", "se", "pvalue"]]
+        form = _shared_format(coef, se, digits)
+        upper, lower = ("n/a" if math.isnan(value) else format(value, form) for value in (coef, se))
+        pairs.append((Number(upper, sum(p < level for level in levels)), Number(f"({lower})")))
+    return [list(row) for row in zip(*pairs)]
 
 
-def _cell(value: Any, digits: int) -> str:
+def _shared_format(coef: float, se: float, digits: int) -> str:
+    """One format for both, with more decimals if the error would vanish or neither have two digits."""
+    sizes = [size for size in (abs(coef), se) if 0 < size < math.inf] or [1.0]
+    error, largest, decimals = sizes[-1], max(sizes), digits
+    if decimals_for(error, 1) > digits or (digits > 2 and decimals_for(largest, 2) > digits):
+        decimals = decimals_for(error, 2)
+    if decimals > max(digits, _MOST_DIGITS) or largest >= 10**_MOST_DIGITS:
+        return f".{max(digits - 1, 1)}e"
+    return f".{decimals}f"
+
+
+def _cell(name: str, value: Any, digits: int) -> str:
     if isinstance(value, numbers.Integral):
         return f"{value:,}"
-    return f"{value:.{digits}f}" if isinstance(value, numbers.Real) else str(value)
+    if not isinstance(value, numbers.Real):
+        return Words(plain(value))
+    if name.endswith("p-value"):
+        return pvalue(float(value), digits)
+    if math.isnan(value):
+        return ""
+    return Number(f"{value:.{digits}f}" if name.startswith("R-squared") else number(float(value), digits))
 
 
 def _fact_rows(columns: list[Column], digits: int) -> list[list[str]]:
@@ -195,94 +201,13 @@ def _fact_rows(columns: list[Column], digits: int) -> list[list[str]]:
                 names.insert(place, name)
             place = names.index(name) + 1
     names.sort(key=lambda name: name in _LAST_FACTS)
-    rows = [[name, *(_cell(column.facts.get(name, ""), digits) for column in columns)] for name in names]
-    return [row for row in rows if any(row[1:])]
-
-
-def _test_rows(fits: list[Any], tests: Mapping[str, Any] | None, digits: int) -> list[list[str]]:
-    by_fit: list[dict[str, float]] = [
-        fit._flatness_pvalues() if tests is None and hasattr(fit, "band") else {} for fit in fits
+    rows = [
+        [plain(name), *(_cell(name, column.facts.get(name, ""), digits) for column in columns)]
+        for name in names
     ]
-    wanted = {name: [found.get(name) for found in by_fit] for found in by_fit for name in found} | dict(
-        tests or {}
-    )
-    rows = []
-    for name, test in wanted.items():
-        cells = (
-            [test(fit) if hasattr(fit, "band") and fit._labels() else None for fit in fits]
-            if callable(test)
-            else list(test)
-        )
-        if len(cells) != len(fits):
-            raise ValueError(
-                f"tests[{name!r}] needs one entry for each of the {len(fits)} fits; None leaves a blank."
-            )
-        rows.append(
-            [str(name), *("" if c is None else f"{float(getattr(c, 'pvalue', c)):.{digits}f}" for c in cells)]
-        )
-    return rows
+    return [row for row in rows if any(row[1:])]
 
 
 def _legend(levels: list[float]) -> str:
     stars = ", ".join(f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
     return f"Standard errors in parentheses. {stars}".strip() + "." * bool(stars)
-
-
-def _checked(label: str | None) -> str | None:
-    """A label is a key that is never printed, so it cannot be escaped."""
-    return None if label is None else re.sub(r"[^\w:./+ -]", "-", label, flags=re.ASCII)
-
-
-def _render(
-    header: list[str],
-    blocks: list[list[list[str]]],
-    caption: str | None,
-    label: str | None,
-    notes: list[str],
-    tablefmt: str,
-) -> str:
-    from tabulate import tabulate
-
-    text = _ESCAPERS[tablefmt]
-
-    def cell(value: str) -> str:
-        stars = "*" * getattr(value, "stars", 0)
-        if tablefmt == "latex" and isinstance(value, _Starred):
-            return value.replace("-", "$-$") + f"$^{{{stars}}}$" * bool(stars)
-        return text(str(value)) + text(stars)
-
-    body = [[cell(value) for value in row] for block in blocks for row in block]
-    align = ["left"] + ["center"] * (len(header) - 1)
-    grid = str(
-        tabulate(body, list(map(text, header)), _TABULATE[tablefmt], disable_numparse=True, colalign=align)
-    )
-    notes, title = list(map(text, notes)), None if caption is None else text(caption)
-    if tablefmt == "latex":
-        return _latex(grid, [len(block) for block in blocks], title, label, notes)
-    if tablefmt == "html":
-        opening = (
-            "<table"
-            + (f' id="{label}"' if label else "")
-            + ">"
-            + (f"\n<caption>{title}</caption>" if title else "")
-        )
-        return "\n".join([grid.replace("<table>", opening, 1), *(f"<p>{note}</p>" for note in notes)])
-    return ("\n\n" if tablefmt == "markdown" else "\n").join(
-        [*([title] if title else []), grid, *notes]
-    ) + "\n"
-
-
-def _latex(grid: str, sizes: list[int], caption: str | None, label: str | None, notes: list[str]) -> str:
-    """tabulate's booktabs style escapes cells a second time, so the rules are put into its raw style."""
-    begin, header, *rows, end = [line for line in grid.splitlines() if line != r"\hline"]
-    lines = [begin, r"\toprule", header]
-    for size in sizes:
-        lines, rows = [*lines, *rows[:size], r"\midrule"], rows[size:]
-    lines[-1:] = [r"\bottomrule", end]
-    if notes:
-        lines += [
-            r"\par\smallskip",
-            r"\parbox{0.9\linewidth}{\centering\footnotesize " + r"\par ".join(notes) + "}",
-        ]
-    top = [rf"\caption{{{caption}}}"] * (caption is not None) + [rf"\label{{{label}}}"] * (label is not None)
-    return "\n".join([r"\begin{table}[htbp]", r"\centering", *top, *lines, r"\end{table}", ""])
