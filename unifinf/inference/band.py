@@ -9,17 +9,21 @@ import pandas as pd
 from scipy import special
 
 from unifinf._checks import check_share
-from unifinf._typing import Seed
-from unifinf.inference.evaluation import Evaluation, derivative_words, reference_words
+from unifinf._typing import Array, Seed
+from unifinf.inference.evaluation import Evaluation, Part, derivative_words, reference_words
 from unifinf.inference.grid import values_at
 from unifinf.inference.process import Process
 from unifinf.inference.simulation import null_law
 from unifinf.inference.student import half_width, rounding_error
-from unifinf.report import export, plots
+from unifinf.report import band_latex, band_plots, export
+from unifinf.report.names import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# A step between observed times is a gap if it is over this many times the usual one.
+_GAP = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +46,8 @@ class Band:
     alpha: float
     _quantity: str  # the label of the vertical axis
     _grouped: bool = False  # whether the first level of the index names a group
+    _pieces: Array | int = 0  # for each row, the stretch of the curve that it lies on
+    _default_grid: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """The band at each point of its grid.
@@ -68,17 +74,24 @@ class Band:
         slack = np.where(frame["se"] == 0, rounding_error(frame["center"].to_numpy()), 0)
         return bool(((frame["lower"] - slack <= values) & (values <= frame["upper"] + slack)).all())
 
-    def plot(self, *, pointwise: bool = True, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, *, pointwise: bool | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw the curve and the band; for two variables, the contours of the surface.
+
+        A grid that holds all variables but one fixed gives that slice of a surface, as a curve.
 
         Parameters
         ----------
-        pointwise : bool
-            Also draw the pointwise intervals of a single curve.
+        pointwise : bool, optional
+            Also draw the pointwise intervals of curves. By default, if there is only one curve.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
         """
-        return plots.plot_band(self._frame, self.alpha, self._quantity, self._grouped, pointwise, ax)
+        return band_plots.plot_band(
+            self._in_pieces(), self.alpha, self._quantity, self._grouped, pointwise, ax
+        )
+
+    def _in_pieces(self) -> pd.DataFrame:
+        return self._frame.assign(piece=self._pieces)
 
     def to_csv(self, path: "str | PathLike[str] | None" = None) -> str | None:
         """Write :meth:`to_frame` as CSV, or return the text if there is no path."""
@@ -89,8 +102,13 @@ class Band:
         export.to_excel(self._frame, path, sheet_name)
 
     def to_latex(self, path: "str | PathLike[str] | None" = None) -> str | None:
-        """Write :meth:`to_frame` as a booktabs table, or return the text if there is no path."""
-        return export.to_latex(self._frame, path)
+        """Write the estimate and the uniform band as a booktabs table, or return it if there is no path.
+
+        Of the default grid it shows a page's worth of points, and says so. Of a grid that was given it
+        shows all, in one ``tabular`` for each page. :meth:`to_csv` has every row and column.
+        """
+        text = band_latex.to_latex(self._frame, self.alpha, self._grouped, self._default_grid)
+        return export.delivered(text, path)
 
     def __repr__(self) -> str:
         return (
@@ -125,7 +143,26 @@ def make_band(evaluation: Evaluation, alpha: float, nsims: int, rng: Seed) -> Ba
     }
     grouped = evaluation.curve.groups is not None and evaluation.request.group is None
     frame = pd.concat(frames, names=[evaluation.curve.by]) if grouped else next(iter(frames.values()))
-    return Band(frame, critical_value, alpha, _quantity(evaluation), grouped)
+    pieces = np.concatenate([_pieces(part)[part.given_order] for part in evaluation.parts])
+    default_grid = evaluation.request.grid is None
+    return Band(frame, critical_value, alpha, plain(_quantity(evaluation)), grouped, pieces, default_grid)
+
+
+def _pieces(part: Part) -> Array:
+    """Number the stretches that a line may join: not the values of a discrete x, nor across a gap in time."""
+    axis, x = part.axes[0], part.points[0]
+    if len(part.axes) > 1 or axis.points is None:
+        return np.zeros(len(x), dtype=int)
+    if len(axis.knots) > 2 or len(axis.points) < 2:  # a bin for each value
+        return np.arange(len(x))
+    steps = np.diff(axis.points)
+    wide = np.flatnonzero(steps > _GAP * np.median(steps))
+    # A gap breaks the line where it takes up most of the way from one point of the grid to the next.
+    before = np.searchsorted(x, axis.points[wide], side="right") - 1
+    inside = (before >= 0) & (before < len(x) - 1)
+    wide, before = wide[inside], before[inside]
+    spans = (x[before + 1] >= axis.points[wide + 1]) & (2 * steps[wide] > np.diff(x)[before])
+    return np.searchsorted(before[spans], np.arange(len(x)))
 
 
 def _quantity(evaluation: Evaluation) -> str:

@@ -1,18 +1,18 @@
 """Binscatter: the results."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from unifinf._checks import check_integer
+from unifinf._checks import check_flag, check_integer
 from unifinf._typing import Array, Orders
 from unifinf.basis.family import Family
 from unifinf.estimation.regression import CorrectionUnidentified, Method, Regression
 from unifinf.estimation.rows import Rows
-from unifinf.inference.band import interval_columns
+from unifinf.inference.band import Band, interval_columns
 from unifinf.inference.curve import Curve
 from unifinf.inference.evaluation import Request, evaluate
 from unifinf.inference.grid import Points
@@ -20,7 +20,9 @@ from unifinf.inference.hypotheses import bins_words
 from unifinf.inference.nulls import polynomial
 from unifinf.models.regression_data import RegressionData
 from unifinf.models.series_results import SeriesResults
-from unifinf.report.dots import plot_binscatter
+from unifinf.report import band_plots
+from unifinf.report.dots import Layers, draw_polynomials, plot_binscatter
+from unifinf.report.plots import Entry
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,6 +144,9 @@ class BinscatterResults(SeriesResults):
     ) -> "Figure":
         """Draw the dots, with the line and its uniform band.
 
+        With a bin for each value of x there is no line, and the band is a bar at each dot. The
+        difference of two groups has no dots.
+
         Parameters
         ----------
         term : str or int, optional
@@ -163,22 +168,40 @@ class BinscatterResults(SeriesResults):
         -------
         matplotlib.figure.Figure
         """
-        drawn = self.band(term, **options)
-        group, at = options.get("group"), options.get("at", "mean")
-        if isinstance(group, tuple | list):  # a difference has no dots
-            return drawn.plot(pointwise=pointwise, ax=ax)
-        request = Request(
-            options.get("deriv", 0),
-            options.get("grid"),
-            options.get("trim", 0),
-            options.get("reference"),
-            group,
-        )
-        dots = self._dots(request, at, drawn.alpha)
+        flags = {"band": band, "intervals": intervals, "pointwise": pointwise}
+        layers = Layers(**{name: check_flag(name, value) for name, value in flags.items()})
+        if pointwise and not band:
+            raise ValueError(
+                "pointwise=True draws along the line, which band=False omits. Use intervals=True."
+            )
+        drawn, at = self.band(term, **options), options.get("at", "mean")
+        request = Request(**{key.name: options[key.name] for key in fields(Request) if key.name in options})
         overlay = None if polynomial is None else self._overlay(polynomial, request, at)
-        dots = dots if group is None else dots.loc[group]
-        shown = {"band": band, "intervals": intervals, "pointwise": pointwise}
-        return plot_binscatter(drawn, dots, overlay, polynomial, ax, **shown)
+        ax, entries = self._draw(drawn, request, at, layers, ax)
+        if overlay is not None:
+            entries.append(draw_polynomials(ax, overlay, polynomial))
+        return band_plots.finish(ax, drawn._frame.index.names[-1], drawn._quantity, entries)
+
+    def _draw(
+        self, drawn: Band, request: Request, at: Any, layers: Layers, ax: Any
+    ) -> tuple[Any, list[Entry]]:
+        """The axes with the band and the dots on them, and the entries of the legend."""
+        groups = request.group if isinstance(request.group, tuple | list) else [request.group]
+        if len(groups) == 2:
+            if layers.intervals or not layers.band:
+                raise ValueError(
+                    "The difference of two groups has no dots, so band=False and intervals=True do not "
+                    "apply. For its pointwise intervals, use pointwise=True."
+                )
+            return band_plots.draw_curves(ax, drawn._in_pieces(), drawn.alpha, False, layers.pointwise)
+        dots = self._dots(request, at, drawn.alpha)
+        dots = dots if request.group is None else dots.loc[groups[0]]
+        return plot_binscatter(drawn, dots, self._dots_words(request.deriv), layers, ax)
+
+    def _dots_words(self, deriv: Any) -> str:
+        if np.any(deriv):
+            return f"{'slope' if np.sum(deriv) == 1 else 'derivative'} in each bin"
+        return "fit in each bin" if self._regression.terms[0].degree else "bin means"
 
     def _overlay(self, degree: int, request: Request, at: Any) -> list[pd.Series]:
         """Each group's polynomial, on the band's grid."""

@@ -1,4 +1,4 @@
-"""A frame of numbers, whose index may hold a user's text, as CSV, Excel or LaTeX."""
+"""A frame of numbers, whose index may hold a user's text, as CSV or Excel."""
 
 from pathlib import Path
 from typing import Any
@@ -7,7 +7,6 @@ import pandas as pd
 
 from unifinf._checks import require
 from unifinf.report import escape
-from unifinf.report.summary import Table, number
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
@@ -23,7 +22,8 @@ def _for_spreadsheet(frame: pd.DataFrame) -> pd.DataFrame:
     return flat.set_axis([escape.spreadsheet(str(name)) for name in flat.columns], axis=1)
 
 
-def _delivered(text: str, path: Any) -> str | None:
+def delivered(text: str, path: Any) -> str | None:
+    """Write the text, or return it if there is no path."""
     if path is None:
         return text
     if hasattr(path, "write"):
@@ -34,17 +34,9 @@ def _delivered(text: str, path: Any) -> str | None:
 
 
 def to_csv(frame: pd.DataFrame, path: Any) -> str | None:
-    return _delivered(_for_spreadsheet(frame).to_csv(index=False, lineterminator="\n"), path)
+    return delivered(_for_spreadsheet(frame).to_csv(index=False, lineterminator="\n"), path)
 
 
 def to_excel(frame: pd.DataFrame, path: Any, sheet_name: str) -> None:
     require("openpyxl", "excel")
     _for_spreadsheet(frame).to_excel(path, sheet_name=sheet_name, index=False, engine="openpyxl")
-
-
-def to_latex(frame: pd.DataFrame, path: Any) -> str | None:
-    flat = _flat(frame)
-    columns = [flat.iloc[:, j] for j in range(flat.shape[1])]
-    cells = [values.map(number) if values.dtype.kind == "f" else values.astype(str) for values in columns]
-    table = Table([str(name).replace("pointwise_", "pw. ") for name in flat.columns], list(zip(*cells)))
-    return _delivered("\n".join([*table.latex(), ""]), path)
