@@ -3,18 +3,21 @@
 import os
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import patsy
 from scipy import special
 
-from unifinf._checks import check_share, listing
+from unifinf._checks import check_share
 from unifinf._typing import Array
 from unifinf.design.sample import Sample
+from unifinf.design.timeline import Timeline
 from unifinf.report.summary import Column, Summary, Table, number
 from unifinf.storage import files
+
+if TYPE_CHECKING:
+    from unifinf.models.contrasts import Restrictions
 
 
 class Results(ABC):
@@ -135,15 +138,12 @@ class CoefficientResults(Results):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            Its ``summary()`` has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from unifinf.models.contrasts import t_test
 
-        effect, target, cov = self._restrictions(r_matrix)
-        sd = np.sqrt(np.diag(cov))
-        statistic, df = (effect - target) / sd, self._df_inference
-        if self.use_t if use_t is None else use_t:
-            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
-        return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=df, distribution="norm")
+        use_t = self.use_t if use_t is None else use_t
+        return t_test(self._restrictions(r_matrix), self._df_inference, use_t)
 
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test some linear restrictions on the coefficients jointly.
@@ -160,33 +160,21 @@ class CoefficientResults(Results):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            Its ``summary()`` has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from unifinf.models.contrasts import wald_test
 
-        effect, target, cov = self._restrictions(r_matrix)
-        wald, count = _wald(effect - target, cov), len(effect)
-        statistic = wald if scalar else np.array([[wald]])
-        if self.use_t if use_f is None else use_f:
-            return ContrastResults(F=statistic / count, df_denom=self._df_inference, df_num=count)
-        return ContrastResults(
-            chi2=statistic, df_denom=count, statistic=statistic, distribution="chi2", dist_args=(count,)
-        )
+        use_f = self.use_t if use_f is None else use_f
+        return wald_test(self._restrictions(r_matrix), self._df_inference, use_f, scalar)
 
     def f_test(self, r_matrix: Any) -> Any:
         """:meth:`wald_test` with the F distribution."""
         return self.wald_test(r_matrix, use_f=True)
 
-    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array, Array]:
-        """The restricted combinations, their values under the null, and their covariance."""
-        params = self.params
-        try:
-            constraint = patsy.DesignInfo(list(params.index)).linear_constraint(r_matrix)
-        except (patsy.PatsyError, ValueError) as error:
-            raise ValueError(
-                f"Cannot read the restriction: {error}\nThe coefficients are {listing(params.index, 30)}."
-            ) from error
-        matrix = constraint.coefs
-        return matrix @ params.to_numpy(), constraint.constants.ravel(), matrix @ self._cov @ matrix.T
+    def _restrictions(self, r_matrix: Any) -> "Restrictions":
+        from unifinf.models.contrasts import Restrictions  # statsmodels is slow to import
+
+        return Restrictions.of(r_matrix, self.params, self._cov)
 
     def _coefficient_frame(self) -> pd.DataFrame:
         return pd.DataFrame({"coef": self.params, "se": self.bse, "pvalue": self.pvalues})
@@ -203,17 +191,6 @@ class CoefficientResults(Results):
         return Table(header, rows)
 
 
-def _wald(distance: Array, cov: Array) -> float:
-    scale = np.sqrt(np.abs(np.diag(cov)))
-    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale)) if scale.all() else (np.zeros(1), None)
-    if values[0] <= 1e-12 * values[-1]:
-        raise ValueError(
-            "The restrictions cannot be tested jointly: some repeat others, or there are more of them than "
-            "the covariance (with its number of clusters) can support. Test fewer."
-        )
-    return float(((distance / scale) @ vectors) ** 2 @ (1 / values))
-
-
 def sample_facts(sample: Sample) -> list[tuple[str, str]]:
     """The lines of a summary's header that say which rows were used, and how time was told."""
     facts = [("Dep. Variable", sample.outcome), ("No. Observations", f"{sample.nobs:,}")]
@@ -222,12 +199,14 @@ def sample_facts(sample: Sample) -> list[tuple[str, str]]:
         facts.append(("Weights", sample.weights_name))
     if sample.entity is not None:
         facts.append(("Entities", f"{len(sample.entity.levels):,} ({sample.entity.name})"))
-    if (timeline := sample.timeline) is not None and timeline.step.unit != "row":
-        ends = timeline.times[[int(np.argmin(timeline.periods)), int(np.argmax(timeline.periods))]].astype(
-            str
-        )
-        facts += [("Sample", f"{ends[0]} to {ends[1]}"), ("Time Step", str(timeline.step))]
-    return facts
+    return facts if sample.timeline is None else facts + _time_facts(sample.timeline)
+
+
+def _time_facts(timeline: Timeline) -> list[tuple[str, str]]:
+    if timeline.step.unit == "row":
+        return [("Time", "row order")]
+    ends = timeline.times[[int(np.argmin(timeline.periods)), int(np.argmax(timeline.periods))]].astype(str)
+    return [("Sample", f"{ends[0]} to {ends[1]}"), ("Time Step", str(timeline.step))]
 
 
 def dropped_words(dropped: dict[str, int]) -> str:
