@@ -53,7 +53,8 @@ def check_integer(option: str, value: Any, least: int = 0, most: int | None = No
     if number < least:
         raise ValueError(f"{option} must be at least {least}, not {number}.")
     if most is not None and number > most:
-        raise ValueError(f"{option}={number:,} is above the limit of {most:,}. Ask for fewer.")
+        stated = f"{option}={number:,} is" if option.isidentifier() else f"{option} is {number:,},"
+        raise ValueError(f"{stated} above the limit of {most:,}. Ask for fewer.")
     return number
 
 

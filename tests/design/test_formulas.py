@@ -66,10 +66,9 @@ def test_one_mask_is_settled_before_the_knots_are_learned():
         uif.series("y ~ s(x)", holes, missing="raise").fit()
 
 
-def test_a_comparison_with_a_missing_value_is_missing():
-    assert (
-        uif.series("y ~ s(x) + I(z > 0.5)", DATA.assign(z=DATA["z"].mask(DATA.index < 7))).fit().nobs == 293
-    )
+@pytest.mark.parametrize("term", ["I(z > 0.5)", "z.gt(0.5)", "w1.lt(z)", "z.between(0.2, 0.6)"])
+def test_a_comparison_with_a_missing_value_is_missing(term):
+    assert uif.series(f"y ~ s(x) + {term}", DATA.assign(z=DATA["z"].mask(DATA.index < 7))).fit().nobs == 293
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,10 @@
 import copy
+import datetime
 import json
 import multiprocessing
+import os
 import pickle
+import uuid
 import zipfile
 from pathlib import Path
 
@@ -9,6 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
 
 import unifinf as uif
@@ -65,7 +69,10 @@ def test_results_cross_processes(monkeypatch, request):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda d: d.set_index(["g", "t"], drop=False),
+        lambda d: d.set_index(["g", pd.date_range("2000-01-01", periods=300)], drop=False),
+        lambda d: d.assign(arm=d["arm"].map(str.encode)).set_axis([uuid.UUID(int=k) for k in d.index]),
+        lambda d: d.assign(arm=[uuid.UUID(int=k % 3) for k in d.index]),
+        lambda d: d.assign(arm=(d["g"] % 3 + 10**17).astype("Int64")),
         lambda d: d.set_index(pd.period_range("1700", periods=300, freq="Y")),
         lambda d: d.set_index(pd.date_range("2000-01-01", periods=300, tz="Asia/Tokyo")),
         lambda d: d.assign(arm=pd.cut(d["z"], 3)).set_index(d["arm"].astype("string")),
@@ -92,6 +99,70 @@ def test_a_local_function_is_needed_only_to_predict():
     assert res.band().critical_value == fitted().band().critical_value
     with pytest.raises(ValueError, match="uses 'squash', which could not be stored"):
         res.predict(panel())
+
+
+def test_another_function_of_the_same_name_is_noticed():
+    def capped(values):
+        return np.minimum(values, 1)
+
+    res = uif.series("y ~ s(x) + lag(capped(w1))", panel()).fit()
+    other = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(res))))
+    assert_allclose(other.predict(panel())[1:], res.fittedvalues)
+
+    def capped(values):  # noqa: F811
+        return np.minimum(values, 1.5)
+
+    with pytest.raises(ValueError, match="'capped' means something else"):
+        other.predict(panel())
+
+
+def test_constants_are_stored():
+    data = fits.data()
+
+    def fitted():
+        cut, chosen = pd.Timestamp("2000-01-01"), {"a"}  # noqa: F841 (the formula reads them)
+        return uif.series("y ~ s(x) + I(date > cut) + group.isin(chosen)", data).fit()
+
+    assert_allclose(pickle.loads(pickle.dumps(fitted())).predict(data), fitted().fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        tz.gettz("Europe/Paris"),
+        tz.tzutc(),
+        tz.tzoffset(None, -12_600),
+        datetime.timezone(datetime.timedelta(hours=1), "winter"),
+    ],
+)
+def test_time_zones_of_every_make(zone):
+    data = fits.data().assign(date=lambda d: d["date"].dt.tz_localize(zone))
+    for model in (uif.trend("y ~ w", data, time="date"), uif.series("y ~ s(date)", data, time="date")):
+        res = model.fit()
+        other = pickle.loads(pickle.dumps(res))
+        assert other.summary().as_text() == res.summary().as_text()
+        assert other.band().to_frame().index[0].isoformat() == data["date"][0].isoformat()
+        assert other.predict({"date": ["1990-07-01"], "w": data["w"][6]}).iloc[0] == pytest.approx(
+            res.fittedvalues[6]
+        )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="file modes are POSIX")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(tmp_path, mode):
+    (path := tmp_path / "fit").touch()
+    path.chmod(mode)
+    fits.fit("series").save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize(
+    ("model", "words"), [("quantile", "'quantile' model.*Upgrade"), ("series", "is damaged")]
+)
+def test_an_unknown_model_is_newer_and_an_incomplete_state_damaged(tmp_path, model, words):
+    files.save(tmp_path / "fit", model, {})
+    with pytest.raises(ValueError, match=words):
+        uif.load(tmp_path / "fit")
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """cov_type and cov_kwds, as statsmodels names them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
@@ -26,6 +27,15 @@ _KEYS = {
     "hac-groupsum": (*_HAC_KEYS, "df_correction"),
 }
 _DEFAULT_CORRECTIONS = {"cluster": "cluster", "hac-panel": "hac", "hac-groupsum": "cluster"}
+# What papers, Stata and linearmodels call them, in lower-case letters alone.
+_OTHER_NAMES = {
+    **dict.fromkeys(("driscollkraay", "dk", "kernel", "xtscc", "nwgroupsum"), "hac-groupsum"),
+    **dict.fromkeys(("neweywest", "newey", "nw"), "HAC"),
+    **dict.fromkeys(("robust", "heteroskedastic", "hetero", "white"), "HC1"),
+    **dict.fromkeys(("unadjusted", "homoskedastic", "iid"), "nonrobust"),
+    "clustered": "cluster",
+    "nwpanel": "hac-panel",
+}
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,8 @@ class CovarianceOptions:
 
     @classmethod
     def of(cls, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> "CovarianceOptions":
+        if ours := _OTHER_NAMES.get(re.sub(r"[^a-z]", "", str(cov_type).lower())):
+            raise ValueError(f"cov_type={cov_type!r} goes by statsmodels' name here. Pass cov_type={ours!r}.")
         by_lower = {name.lower(): name for name in get_args(CovType)}
         kind = check_choice("cov_type", by_lower.get(str(cov_type).lower(), cov_type), by_lower.values())
         if not isinstance(cov_kwds, Mapping | None):

@@ -1,6 +1,5 @@
 """Plain arrays as a formula and a frame, so that they take the same path as everything else."""
 
-import keyword
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from unifinf.design.frames import several_per_row
+from unifinf.design.quoting import needs_quoting
 
 
 def as_formula(
@@ -44,5 +44,5 @@ def _add(frame: pd.DataFrame, values: Any, option: str, default: str) -> list[st
         if name in frame.columns:
             raise ValueError(f"Two of the arrays are called {name!r}. Rename one.")
         frame[name] = column.array
-        codes.append(name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})")
+        codes.append(f"Q({name!r})" if needs_quoting(name) else name)
     return codes

@@ -10,8 +10,9 @@ import patsy
 
 from unifinf._checks import check_size
 from unifinf._typing import Array
-from unifinf.design.columns import Labels, Scale, as_numbers, is_date, refuse_disguised_numbers
-from unifinf.design.expressions import Categorical
+from unifinf.design.columns import Labels, Scale, as_numbers, is_date
+from unifinf.design.expressions import Categorical, names_in
+from unifinf.design.text import MOST_IMPLICIT_LEVELS, refuse_disguised_numbers, refuse_many_dummies
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,9 @@ class Factor:
     def of(cls, value: Any, code: str, *, categorical: bool | None = None) -> "Factor":
         """Read a value as numbers or as labels: by its type, unless `categorical` says which."""
         if isinstance(value, Categorical):
-            labels = Labels.of(value.values, code)
+            labels = Labels.as_written(value.values, code).cleaned(
+                () if value.levels is None else value.levels
+            )
             if value.levels is not None:
                 levels = pd.Index(value.levels)
                 labels = Labels(code, labels.coded_as(levels), levels)
@@ -35,12 +38,12 @@ class Factor:
             return cls(np.ascontiguousarray(value.to_numpy().T))
         if is_date(value) and not categorical:
             return cls(Scale.of(value).numbers(value, code)[None])
-        if categorical is False or (categorical is None and value.dtype.kind in "iuf"):
+        if categorical is False or (categorical is None and value.dtype.kind in "iufm"):
             return cls(as_numbers(value, code)[None])
-        labels = Labels.of(value, code)
-        if categorical is None and value.dtype == object:
-            refuse_disguised_numbers(labels.levels, code)
-        return cls(labels=labels)
+        labels = Labels.as_written(value, code)
+        if categorical is None and value.dtype != bool:
+            refuse_disguised_numbers(labels.levels[labels.used], code)
+        return cls(labels=labels.cleaned())
 
     @property
     def missing(self) -> Array:
@@ -78,6 +81,8 @@ class Coding:
         used = {code: factors[code] for term in terms for code in term}
         levels = {code: factor.labels.levels for code, factor in used.items() if factor.labels is not None}
         for code, found in levels.items():
+            if len(found) > MOST_IMPLICIT_LEVELS and "C" not in names_in(code)[1]:
+                refuse_many_dummies(found, code)
             check_size(f"The {len(found):,} dummies of {code}", len(found) ** 2 * 8, _ABSORB_INSTEAD)
         prototypes = {code: _prototype(factor) for code, factor in used.items()}
         termlist = [patsy.INTERCEPT] + [patsy.Term([patsy.LookupFactor(c) for c in term]) for term in terms]

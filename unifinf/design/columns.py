@@ -1,7 +1,5 @@
 """From the dtypes of real data to plain numbers, labels and dates."""
 
-import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,17 +9,21 @@ from pandas.api import types
 
 from unifinf._checks import listing
 from unifinf._typing import Array
+from unifinf.design import text
+from unifinf.design.dates import require_clear_date, zone_name
+from unifinf.exceptions import DataWarning, warn
 
-_NUMBER_TEXT = re.compile(r"[-+\u2212(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%$€£)-]?")
-_MISSING_TEXT = re.compile(r"|\.[a-z]?|\.\.|-+|#?n/?a|n\.a\.|nan|null|none", re.IGNORECASE)
-_DATE_TEXT = re.compile(r"\d{4}-\d{1,2}-\d{1,2}.*|\d{4}-\d{2}|\d{4}/\d{1,2}/\d{1,2}")
-_PERIOD_TEXT = re.compile(r"(\d{4})[-: ]?([qm])(\d{1,2})", re.IGNORECASE)
+# From here on, floats skip whole numbers.
+EXACT_FLOATS = 2**53
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _NANOSECONDS_PER_DAY = 86_400e9
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """The same values in a dtype that numpy functions handle: wide numbers, dates or objects."""
+    """The same values in a dtype that numpy functions handle: wide numbers, dates or objects.
+
+    Integers that floats would round stay integers, as they may be identifiers.
+    """
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.DatetimeTZDtype):
         return values
@@ -31,10 +33,17 @@ def plain(values: pd.Series) -> pd.Series:
         return _widened(values)
     if dtype.kind == "M":
         return pd.Series(pd.to_datetime(values.astype(object)), index=values.index, name=values.name)
+    if dtype.kind == "m":
+        return pd.to_timedelta(values.astype(object))
     objects = values.astype(object)
     content = types.infer_dtype(objects, skipna=True)
+    if content.startswith("mixed"):
+        # Known by name, as importing pandas' Stata reader is slow.
+        objects = objects.mask(np.array([type(item).__name__ == "StataMissingValue" for item in objects]))
+        content = types.infer_dtype(objects, skipna=True)
     if content in _NUMERIC_OBJECTS:
-        return objects.where(objects.notna(), np.nan).astype(float)
+        floats = objects.where(objects.notna(), np.nan).astype(float)
+        return _whole_numbers(objects, floats) if content != "floating" and is_rounded(floats) else floats
     if content in ("date", "datetime"):
         return pd.to_datetime(objects)
     if content == "boolean" and objects.notna().all():
@@ -42,13 +51,29 @@ def plain(values: pd.Series) -> pd.Series:
     return objects.where(objects.notna(), None)
 
 
+def is_rounded(floats: pd.Series) -> bool:
+    """Whether some are too large for a float to tell one whole number from the next."""
+    return bool(floats.abs().max() >= EXACT_FLOATS)
+
+
+def _whole_numbers(objects: pd.Series, floats: pd.Series) -> pd.Series:
+    if (floats.dropna() % 1 != 0).any():
+        return floats
+    exact = [None if gap else int(item) for item, gap in zip(objects, floats.isna())]
+    dtype = "Int64" if floats.abs().max() < 2**63 else object
+    return pd.Series(exact, objects.index, dtype, objects.name)
+
+
 def _widened(values: pd.Series) -> pd.Series:
-    # Stata's byte and int columns would overflow in x**2.
-    if values.dtype.kind != "f" and not values.hasnans:
-        return values if values.dtype == np.int64 else values.astype(np.int64)
-    if values.dtype == np.float64:
+    if values.dtype == np.float64 or values.dtype == np.int64:
         return values
-    return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), index=values.index, name=values.name)
+    # Stata's byte and int columns would overflow in x**2.
+    if values.dtype.kind != "f" and not values.hasnans and (values.dtype.kind == "i" or values.max() < 2**63):
+        return values.astype(np.int64)
+    floats = pd.Series(values.to_numpy(dtype=float, na_value=np.nan), index=values.index, name=values.name)
+    if values.dtype.kind != "f" and is_rounded(floats):
+        return values.astype("Int64" if values.dtype.kind == "i" else "UInt64")
+    return floats
 
 
 def is_date(values: pd.Series) -> bool:
@@ -61,41 +86,20 @@ def as_numbers(values: pd.Series, name: str) -> Array:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     values = plain(values)
-    if values.dtype.kind in "biuf":
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values.to_numpy(dtype=float, copy=True)
-    if types.infer_dtype(values, skipna=True) == "boolean":
-        return values.where(values.notna(), np.nan).to_numpy(dtype=float)
-    distinct = values.dropna().unique()
-    raise ValueError(
-        f"{name} must be numeric, but it holds {_offending(distinct)}. Convert it with pd.to_numeric, or "
-        "read the file with the right na_values, thousands and decimal."
-    )
+    if types.infer_dtype(values, skipna=True) in ("boolean", "integer"):
+        return values.astype(object).where(values.notna(), np.nan).to_numpy(dtype=float)
+    known = values.dropna().tolist()
+    raise ValueError(f"{name} must be numeric, but it holds {text.offending(known)}. {_conversion(known[0])}")
 
 
-def _offending(distinct: Any) -> str:
-    """The value that most likely kept a column from being read as numbers."""
-    for value in distinct[:100_000]:
-        try:
-            float(value)
-        except (TypeError, ValueError):
-            return f"the text {value!r}" if isinstance(value, str) else f"the value {value!r}"
-    text = next((value for value in distinct if isinstance(value, str)), distinct[0])
-    return f"the text {text!r}"
-
-
-def refuse_disguised_numbers(levels: pd.Index, name: str) -> None:
-    """Stop numbers or dates that were read as text from turning into a dummy each."""
-    texts = [str(level).strip() for level in levels[:2000]]
-    texts = [text for text in texts if not _MISSING_TEXT.fullmatch(text)]
-    for pattern, what, remedy in (
-        (_DATE_TEXT, "dates", "pd.to_datetime"),
-        (_NUMBER_TEXT, "numbers", "pd.to_numeric (or read the file with na_values, thousands and decimal)"),
-    ):
-        if 2 * sum(bool(pattern.fullmatch(text)) for text in texts) > len(texts):
-            raise ValueError(
-                f"{name} looks like {what} held as text: it has {_offending(levels)}. Convert it with "
-                f"{remedy}, or write C({name}) if one dummy for each value is what you want."
-            )
+def _conversion(value: Any) -> str:
+    if isinstance(value, pd.Timedelta):
+        return "Choose its unit by dividing it, as by pd.Timedelta(days=1)."
+    if isinstance(value, str) and text.looks_like_date(value.strip()):
+        return "If these are dates, convert them with pd.to_datetime."
+    return "Convert it with pd.to_numeric, or read the file with the right na_values, thousands and decimal."
 
 
 @dataclass(frozen=True)
@@ -108,14 +112,46 @@ class Labels:
 
     @classmethod
     def of(cls, values: pd.Series, name: str) -> "Labels":
+        return cls.as_written(values, name).cleaned()
+
+    @classmethod
+    def as_written(cls, values: pd.Series, name: str) -> "Labels":
+        """With a level for every distinct value, blank text included."""
         if isinstance(values.dtype, pd.CategoricalDtype):
             return cls(name, values.cat.codes.to_numpy(dtype=np.intp), values.cat.categories)
-        values = plain(values)
-        try:
-            codes, levels = pd.factorize(values, sort=True)
-        except TypeError:
-            codes, levels = pd.factorize(values)
-        return cls(name, codes, pd.Index(levels))
+        codes, levels = _factorized(values if values.dtype.kind in "iu" else plain(values), name)
+        if levels.dtype.kind in "iu":
+            is_huge = len(levels) > 0 and int(levels[-1]) >= 2**63
+            levels = pd.Index(levels.to_numpy(dtype=np.uint64 if is_huge else np.int64))
+        return cls(name, codes, levels)
+
+    @property
+    def used(self) -> Array:
+        """For each level, whether a row has it."""
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+
+    def cleaned(self, spared: Any = ()) -> "Labels":
+        """With blank text as missing, unless it is among the `spared` levels."""
+        if self.levels.dtype.kind == "f":
+            self._warn_if_rounded()
+        if not text.may_hold_text(self.levels):
+            return self
+        blank, used = np.zeros(len(self.levels), dtype=bool), self.used
+        blank[used] = text.blank_levels(self.levels if used.all() else self.levels[used], self.name)
+        if not blank.any():
+            return self
+        blank &= ~self.levels.isin(spared)
+        recoded = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)
+        return Labels(self.name, recoded[self.codes], self.levels[~blank])
+
+    def _warn_if_rounded(self) -> None:
+        sizes = np.abs(self.levels.to_numpy(dtype=float))
+        if (rounded := np.isfinite(sizes) & (sizes >= EXACT_FLOATS)).any():
+            warn(
+                f"{self.name} holds floats as large as {sizes[rounded].max():.0f}, which lack their last "
+                "digits, so different labels may have merged. Read the column as text or as 'Int64'.",
+                DataWarning,
+            )
 
     def take(self, rows: Any) -> "Labels":
         """The labels of those rows, none of which is missing, without the levels left unused."""
@@ -138,30 +174,14 @@ class Labels:
         return codes
 
 
-def as_dates(values: pd.Series, name: str) -> pd.Series:
-    """Dates or periods from text, where the text can be read in one way only."""
-    distinct = [str(value).strip() for value in values.dropna().unique()]
-    text = values.map(lambda value: None if pd.isna(value) else str(value).strip())
-    periods = [match for value in distinct if (match := _PERIOD_TEXT.fullmatch(value))]
-    if len(periods) == len(distinct) and len({match[2].lower() for match in periods}) == 1:
-        template, freq = ("{}Q{}", "Q") if periods[0][2].lower() == "q" else ("{}-{:02d}", "M")
-        parsed = {match[0]: pd.Period(template.format(match[1], int(match[3])), freq) for match in periods}
-        return text.map(parsed).astype(pd.PeriodDtype(freq))
-    unclear = [value for value in distinct if not _DATE_TEXT.fullmatch(value)]
-    if not unclear:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", FutureWarning)
-                return pd.to_datetime(text, format="ISO8601")
-        except (ValueError, FutureWarning) as error:
-            raise ValueError(
-                f"{name} holds text such as {distinct[0]!r} that could not all be read as dates ({error}). "
-                "Convert it with pd.to_datetime."
-            ) from error
-    raise ValueError(
-        f"{name} holds {_offending(unclear)}, which is neither a number nor a date in year-month-day order. "
-        "Convert it with pd.to_numeric or with pd.to_datetime(..., format=...)."
-    )
+def _factorized(values: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    try:
+        return pd.factorize(values, sort=True)
+    except TypeError:  # labels of several types have no order
+        for value in values:
+            if not types.is_hashable(value):
+                raise ValueError(f"{name} holds {value!r}, which cannot be a label. Use text.") from None
+        return pd.factorize(values)
 
 
 @dataclass(frozen=True)
@@ -176,7 +196,7 @@ class Scale:
         if isinstance(values.dtype, pd.PeriodDtype):
             return cls("period", pd.PeriodIndex(values).freqstr)
         if values.dtype.kind == "M":
-            return cls("date", None if values.dt.tz is None else str(values.dt.tz))
+            return cls("date", None if values.dt.tz is None else zone_name(values.dt.tz))
         return cls()
 
     def numbers(self, values: Any, name: str) -> Array:
@@ -188,6 +208,8 @@ class Scale:
             raise ValueError(
                 f"{name} is a date in this fit, so give dates rather than {listing(values[:1])}."
             )
+        if not is_date(values):
+            values = _with_clear_dates(values, name)
         if self.kind == "period":
             periods = pd.PeriodIndex(values, freq=self.detail)
             return np.where(periods.isna(), np.nan, periods.asi8)
@@ -205,3 +227,11 @@ class Scale:
             return pd.PeriodIndex(pd.arrays.PeriodArray(np.rint(numbers).astype(np.int64), dtype=dtype))
         dates = pd.DatetimeIndex(np.rint(numbers * 86_400e3).astype("datetime64[ms]")).as_unit("us")
         return dates if self.detail is None else dates.tz_localize("UTC").tz_convert(self.detail)
+
+
+def _with_clear_dates(values: pd.Series, name: str) -> pd.Series:
+    values = values.astype(object)
+    texts = [value for value in values.unique() if isinstance(value, str)]
+    for value in texts:
+        require_clear_date(value, name)
+    return values.where(values.notna() & ~values.isin(list(filter(text.is_blank, texts))), None)

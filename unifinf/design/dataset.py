@@ -1,5 +1,6 @@
 """A formula evaluated on all rows of the data, and the one mask that makes a sample of it."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,18 +11,22 @@ from unifinf._checks import check_choice, listing
 from unifinf._typing import Array, PerRow
 from unifinf.design.coding import Coding, Factor
 from unifinf.design.columns import Labels, Scale, as_numbers, plain
-from unifinf.design.expressions import Categorical, Evaluator, names_in
-from unifinf.design.frames import as_frame, column, has_column, name_of, per_row, several_per_row
+from unifinf.design.expressions import Categorical, Evaluator, names_in, parse
+from unifinf.design.frames import as_frame, has_column, name_of, per_row, several_per_row
+from unifinf.design.gaps import doubt_about_step
 from unifinf.design.namespace import Namespace
 from unifinf.design.order import RowOrder
-from unifinf.design.recipe import Recipe
+from unifinf.design.quoting import require_quoting
+from unifinf.design.remember import recipe_of
 from unifinf.design.sample import Sample
 from unifinf.design.smooth import Smooth, SmoothSpec, display_name, smooth_spec
 from unifinf.design.terms import SmoothCall, parse_formula
 from unifinf.design.timeline import Timeline
+from unifinf.exceptions import DataWarning, warn
 
 # Given the mask so far, a smaller mask.
 Restriction = Callable[[Array], Array]
+_SHIFT_CALL = re.compile(r"\b(lag|lead|diff)\(")
 
 
 class Variables:
@@ -35,7 +40,6 @@ class Variables:
         self.scales: dict[str, Scale] = {}
         self.numbers: dict[str, Array] = {}  # the outcome and the smooth variables
         self.groups: dict[str, Labels] = {}  # the by variables
-        self.factors = {code: Factor.of(values[code], code) for term in terms.linear for code in term}
         assert terms.outcome is not None
         self.numbers[terms.outcome] = dataset.read_outcome(_one_column(values, terms.outcome), terms.outcome)
         for call in terms.smooths:
@@ -47,6 +51,7 @@ class Variables:
                     values[call.by].values if isinstance(values[call.by], Categorical) else values[call.by]
                 )
                 self.groups[call.by] = Labels.of(labels, display_name(call.by))
+        self.factors = {code: Factor.of(values[code], code) for term in terms.linear for code in term}
 
     def missing(self) -> dict[str, Array]:
         found = {code: np.isnan(values) for code, values in self.numbers.items()}
@@ -84,9 +89,10 @@ class Dataset:
         read_outcome: Callable[[pd.Series, str], Array] = as_numbers,
         namespace: Namespace | None = None,
     ) -> None:
+        self.frame = frame = as_frame(data)
+        require_quoting(formula, frame.columns)
         self.terms = parse_formula(formula)
         self.formula = formula
-        self.frame = frame = as_frame(data)
         if len(frame) == 0:
             raise ValueError("The data have no rows.")
         self.on_missing = check_choice("missing", missing, ("drop", "raise"))
@@ -140,11 +146,19 @@ class Dataset:
         extra = dict(extra or {})
         if timeline is None and (needs_time or self.order.time_is_given or self.terms.has_shifts):
             timeline = self.order.timeline
+        doubt = self._doubt(timeline, needs_time, groups)
+        # With no complete row, the error below says it.
+        if (
+            doubt
+            and self.order.freq is None
+            and not np.any([*self.variables.missing().values()], axis=0).all()
+        ):
+            warn(doubt, DataWarning)
         keep, dropped, missing = self.mask(groups, timeline, extra, restrictions or {})
         if not keep.any():
             reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
             by_variable = f" Missing values by variable: {missing}." if missing else ""
-            raise ValueError(f"No rows are left to fit ({reasons}).{by_variable}")
+            raise ValueError(f"No rows are left to fit ({reasons}).{by_variable} {doubt}".rstrip())
         variables = Variables(self, keep) if self.variables.is_stateful else self.variables
         self._refuse_infinite(variables.numeric() | extra, keep)
         rows: Any = slice(None) if keep.all() else np.flatnonzero(keep)
@@ -160,7 +174,7 @@ class Dataset:
             y=variables.numbers[self.terms.outcome][rows],
             smooths=tuple(_smooth(spec, variables, rows) for spec in self.specs),
             controls=coding.columns(factors, len(index)),
-            recipe=self._recipe(coding, keep),
+            recipe=recipe_of(self, coding, keep),
             dropped=dropped,
             missing=missing,
             weights=None if self.weights is None else self.weights[rows],
@@ -171,6 +185,17 @@ class Dataset:
             groups=tuple(labels.take(rows) for labels in groups),
             extra={name: values[rows] for name, values in extra.items()},
         )
+
+    def _doubt(self, timeline: Timeline | None, needs_time: bool, groups: tuple[Labels, ...]) -> str:
+        """Whether the step of time looks wrong, where the fit depends on it."""
+        entity = self.order.entity
+        if self.terms.has_shifts and (
+            doubt := doubt_about_step(self.order.timeline, entity, costs_rows=True)
+        ):
+            return doubt
+        if timeline is not None and needs_time:
+            return doubt_about_step(timeline, groups[0] if groups else None)
+        return ""
 
     def mask(
         self,
@@ -185,7 +210,7 @@ class Dataset:
         gaps = self._gaps(groups, timeline) | {name: np.isnan(values) for name, values in extra.items()}
         missing = {name: count for name, gap in gaps.items() if (count := int(np.count_nonzero(gap & keep)))}
         if self.on_missing == "raise":
-            self._refuse_missing({name: gaps[name] & keep for name in missing})
+            self._refuse_missing({name: gaps[name] & keep & ~self._unreached(name) for name in missing})
         steps: dict[str, Restriction] = {}
         if missing:
             steps["with missing values"] = lambda kept: kept & ~np.any([gaps[n] for n in missing], axis=0)
@@ -210,12 +235,19 @@ class Dataset:
             gaps[name] = gap | gaps.get(name, False)
         return gaps
 
+    def _unreached(self, name: str) -> Array:
+        """A lag that runs off the start of the data, or into a gap in time, reaches no missing value."""
+        if has_column(self.frame, name) or not _SHIFT_CALL.search(name):
+            return np.zeros(len(self.frame), dtype=bool)
+        return self.evaluator().unreached(parse(name))
+
     def _refuse_missing(self, gaps: Mapping[str, Array]) -> None:
         for name, gap in gaps.items():
-            raise ValueError(
-                f"{name} is missing in {gap.sum():,} of the rows, first at the index {self._first(gap)}. "
-                "Fill or drop them, or pass missing='drop'."
-            )
+            if gap.any():
+                raise ValueError(
+                    f"{name} is missing in {gap.sum():,} of the rows, first at the index {self._first(gap)}. "
+                    "Fill or drop them, or pass missing='drop'."
+                )
 
     def _refuse_infinite(self, numeric: Mapping[str, Array], keep: Array) -> None:
         for name, values in numeric.items():
@@ -227,21 +259,6 @@ class Dataset:
 
     def _first(self, rows: Array) -> str:
         return listing(self.frame.index[rows][:1])
-
-    def _recipe(self, coding: Coding, keep: Array) -> Recipe:
-        order = self.order
-        shifts = self.terms.has_shifts
-        entity = order.entity.name if shifts and order.entity is not None else None
-        time = order.timeline.name if shifts and order.time_is_given else None
-        step = order.timeline.step if shifts else None
-        if not self.variables.is_stateful:
-            return Recipe(coding, self.namespace, self.columns, entity, time, step)
-        training = pd.DataFrame({name: plain(column(self.frame, name)).array for name in self.columns})
-        if entity is not None and order.entity is not None:
-            training[entity] = order.entity.codes
-        if shifts and order.has_time:
-            training.index = order.timeline.times
-        return Recipe(coding, self.namespace, self.columns, entity, time, step, training, keep)
 
 
 def _smooth(spec: SmoothSpec, variables: Variables, rows: Any) -> Smooth:

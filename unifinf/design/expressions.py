@@ -1,6 +1,7 @@
 """Evaluation of the Python expressions in a formula, with lag, lead and diff."""
 
 import ast
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,13 +12,17 @@ import pandas as pd
 
 from unifinf._checks import check_integer, suggestion
 from unifinf._typing import Array
-from unifinf.design.columns import as_numbers, plain
+from unifinf.design.columns import as_numbers, is_date, plain
+from unifinf.design.dates import require_clear_date
 from unifinf.design.frames import column, has_column, per_row
 from unifinf.design.namespace import ABSENT, Namespace
+from unifinf.design.quoting import quoting_hint, with_quotes
+from unifinf.design.text import UNCLEAR_DATE
 from unifinf.design.timeline import Calendar
 
 SHIFTS = ("lag", "lead", "diff")
 _CALLED = "_called_"
+_COMPARISONS = ("between", "eq", "ge", "gt", "le", "lt", "ne")
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ def parse(code: str) -> ast.expr:
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read {code!r} in the formula. Write a column name that has spaces or punctuation "
-            f"as Q({code!r})."
+            f"inside Q(): {with_quotes(code)}."
         ) from error
 
 
@@ -57,8 +62,22 @@ def names_in(code: str) -> tuple[set[str], set[str]]:
     return variables, {str(called_name(call)) for call in calls}
 
 
-def _call(name: str, argument: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(name, ast.Load()), [argument], [])
+def _call(name: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+def _without_overflow(operation: str, left: Any, right: Any) -> Any:
+    """A product or a power. Integers wrap around beyond 2**63, as the square of a GDP in dollars would."""
+    apply = getattr(operator, operation)
+    if all(isinstance(side, int) or _is_integer_column(side) for side in (left, right)):
+        sizes = [np.float64(np.max(abs(side))) for side in (left, right)]
+        if apply(*sizes) >= 2**63:
+            left = left * 1.0
+    return apply(left, right)
+
+
+def _is_integer_column(value: Any) -> bool:
+    return isinstance(value, pd.Series) and value.dtype.kind in "iu" and value.count() > 0
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -74,10 +93,20 @@ class _Rewriter(ast.NodeTransformer):
             self.functions[alias] = name
             node.func = ast.Name(alias, ast.Load())
         self.generic_visit(node)
+        if isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
+            node.func.value = _call(f"{_CALLED}compared", node.func.value)
+            node.args = [_call(f"{_CALLED}compared", side) for side in node.args]
         if name in SHIFTS and node.args:
             no_arguments = ast.arguments(posonlyargs=[], args=[], kwonlyargs=[], kw_defaults=[], defaults=[])
             node.args[0] = _call(f"{_CALLED}scoped", ast.Lambda(no_arguments, node.args[0]))
         return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.Mult | ast.Pow):
+            return node
+        operation = ast.Constant("mul" if isinstance(node.op, ast.Mult) else "pow")
+        return _call(f"{_CALLED}product", operation, node.left, node.right)
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
@@ -107,6 +136,7 @@ class Evaluator:
         self.learn_on = learn_on
         self.memory = {} if memory is None else memory
         self._unknown: Any = False
+        self._last_compared: Any = None
 
     def option(self, code: str) -> Any:
         """The value of an expression that is not a variable, such as the knots of s()."""
@@ -119,13 +149,25 @@ class Evaluator:
             return Categorical(self._rows(value.values, code), value.contrast, value.levels)
         return self._rows(value, code)
 
+    def unreached(self, node: ast.AST) -> Array:
+        """The rows in which a lag or a lead looks for a period that the data do not have."""
+        found = np.zeros(len(self.frame), dtype=bool)
+        for child in ast.iter_child_nodes(node):
+            found |= self.unreached(child)
+        if not isinstance(node, ast.Call) or (name := called_name(node)) not in SHIFTS:
+            return found
+        given = [*node.args[1:], *(keyword.value for keyword in node.keywords if keyword.arg == "k")]
+        steps = self.option(ast.unparse(given[0])) if given else 1
+        rows = self.calendar().shifted_rows(steps if name == "lead" else -steps)
+        return np.asarray((rows < 0) | found[rows] | (found & (name == "diff")))
+
     def _rows(self, value: Any, code: str) -> Any:
         if np.ndim(value) == 2 and len(value) == len(self.frame):
             return pd.DataFrame(np.asarray(value, dtype=float), index=self.frame.index)
         if np.ndim(value) == 0:
             raise ValueError(
                 f"{code} in the formula is {value!r}, not a column of the data."
-                f"{suggestion(code, self.frame.columns)}"
+                f"{quoting_hint(code, self.frame.columns) or suggestion(code, self.frame.columns)}"
             )
         return plain(per_row(self.frame, value, code))
 
@@ -133,6 +175,7 @@ class Evaluator:
         rewriter = _Rewriter()
         tree = ast.fix_missing_locations(ast.Expression(rewriter.visit(parse(code))))
         scope: dict[str, Any] = {f"{_CALLED}scoped": self._scoped, f"{_CALLED}compared": self._compared}
+        scope[f"{_CALLED}product"] = _without_overflow
         for alias, name in rewriter.functions.items():
             scope[alias] = self._function(name, f"{code} {alias}")
         for name in names_in(code)[0]:
@@ -144,8 +187,9 @@ class Evaluator:
         except NameError as error:
             raise self._unknown_name(str(error.name), code) from None
         except (TypeError, AttributeError) as error:
-            self._refuse_text(code)
-            raise ValueError(f"Cannot evaluate {code} in the formula: {error}") from error
+            if not (hint := quoting_hint(code, self.frame.columns)):
+                self._refuse_text(code)
+            raise ValueError(f"Cannot evaluate {code} in the formula: {error}.{hint}") from error
 
     def _lookup(self, name: str, columns_first: bool) -> Any:
         value = self.namespace.find(name)
@@ -154,9 +198,7 @@ class Evaluator:
         return per_row(self.frame, value, name) if isinstance(value, pd.Series) and columns_first else value
 
     def _unknown_name(self, name: str, code: str) -> ValueError:
-        quotable = [c for c in self.frame.columns if isinstance(c, str) and c.startswith(name) and c != name]
-        quotable = [c for c in quotable if not c.isidentifier()]
-        hint = f" Write the column {quotable[0]!r} as Q({quotable[0]!r})." if quotable else ""
+        hint = quoting_hint(code, self.frame.columns, start=name)
         hint = hint or suggestion(name, self.frame.columns) or " Check the spelling against data.columns."
         where = "" if name == code else f" in {code}"
         return ValueError(f"The formula names {name!r}{where}, which is not a column of the data.{hint}")
@@ -204,6 +246,9 @@ class Evaluator:
         """NaN > 0 is False to numpy, but it is unknown to us: note where that happens."""
         if isinstance(operand, pd.Series) and len(operand) == len(self.frame):
             self._unknown = self._unknown | operand.isna().to_numpy()
+        _refuse_unclear_date(operand, self._last_compared)
+        _refuse_unclear_date(self._last_compared, operand)
+        self._last_compared = operand
         return operand
 
     def _scoped(self, compute: Callable[[], Any]) -> Any:
@@ -236,6 +281,12 @@ class Evaluator:
         result = np.full((len(known), *values.shape[1:]), np.nan)
         result[known] = values
         return result
+
+
+def _refuse_unclear_date(dates: Any, other: Any) -> None:
+    is_unclear = isinstance(other, str) and UNCLEAR_DATE.fullmatch(other)
+    if is_unclear and isinstance(dates, pd.Series) and is_date(dates):
+        require_clear_date(other, f"A comparison with {dates.name}")
 
 
 def _blank(values: Any, rows: Array) -> Any:

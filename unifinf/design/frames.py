@@ -8,6 +8,7 @@ import pandas as pd
 
 from unifinf._checks import listing, suggestion
 from unifinf._typing import PerRow
+from unifinf.design.columns import is_rounded
 
 
 def is_dask(data: Any) -> bool:
@@ -25,7 +26,9 @@ def as_frame(data: Any) -> pd.DataFrame:
             "If it fits in memory, pass data.compute()."
         )
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        return _from_arrow(data)
+    if hasattr(data, "collect"):
+        raise TypeError(f"data is a {type(data).__name__}, which holds no rows yet. Pass data.collect().")
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -34,6 +37,24 @@ def as_frame(data: Any) -> pd.DataFrame:
         "data must be a DataFrame (pandas, polars or pyarrow) or a dict of arrays, "
         f"not {type(data).__name__}."
     )
+
+
+def _from_arrow(data: Any) -> pd.DataFrame:
+    frame = data.to_pandas()
+    for name, values in list(frame.items()):
+        if _may_have_lost_digits(values):
+            frame[name] = _exact(data[name], values).array
+    return frame
+
+
+def _may_have_lost_digits(values: pd.Series) -> bool:
+    """Polars and pyarrow hand over integers with missing values as floats."""
+    return values.dtype == np.float64 and values.hasnans and is_rounded(values)
+
+
+def _exact(source: Any, values: pd.Series) -> pd.Series:
+    listed = getattr(source, "to_pylist", None) or getattr(source, "to_list", None)
+    return values if listed is None else pd.Series(listed(), dtype=object)
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
@@ -72,7 +93,8 @@ def per_row(frame: pd.DataFrame, value: PerRow, option: str) -> pd.Series:
     if isinstance(value, pd.Series):
         return _aligned(frame, value, option)
     if hasattr(value, "to_pandas"):
-        value = value.to_pandas().array
+        converted = value.to_pandas()
+        value = (_exact(value, converted) if _may_have_lost_digits(converted) else converted).array
     if np.ndim(value) != 1 or len(value) != len(frame):
         raise ValueError(
             f"{option} must be a column name or have one value for each of the {len(frame):,} rows of the "

@@ -1,9 +1,12 @@
 """The caller's variables and functions that a formula refers to."""
 
 import builtins
+import datetime
+import decimal
 import importlib
 import numbers
 import sys
+import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -17,6 +20,11 @@ from unifinf.exceptions import calling_frame
 
 ABSENT = object()
 _DEFAULTS = {"np": np, "pd": pd} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy")
+_SCALARS = (
+    *(str, bytes, float, np.bool_, numbers.Integral, np.floating, decimal.Decimal, uuid.UUID, pd.Interval),
+    *(datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period),
+)
 
 
 def _callers_scope() -> dict[str, Any]:
@@ -58,6 +66,22 @@ class Namespace:
             )
         return scope[name]
 
+    @property
+    def own_code(self) -> set[str]:
+        """The names that a file cannot hold, and that may mean something else where it is opened."""
+        references = self.storable().references
+        return {
+            name for name, (module, _) in references.items() if str(module).split(".")[0] not in _LIBRARIES
+        }
+
+    def per_row(self, names: Iterable[str], nrows: int) -> set[str]:
+        """Those of the names that hold a value for each row of the data."""
+        return {name for name in names if _is_per_row(self.values.get(name), nrows)}
+
+    def without(self, names: Iterable[str]) -> "Namespace":
+        kept = self.values.keys() - set(names)
+        return Namespace({name: self.values[name] for name in sorted(kept)}, self.references)
+
     def storable(self) -> "Namespace":
         """A copy that holds plain data only. Functions and modules are kept by name."""
         values, references = {}, dict(self.references)
@@ -73,14 +97,23 @@ class Namespace:
         return Namespace, (stored.values, stored.references)
 
 
-def _is_plain(value: Any) -> bool:
+def _is_per_row(value: Any, nrows: int) -> bool:
+    if isinstance(value, Mapping):
+        return any(_is_per_row(item, nrows) for item in value.values())
     if isinstance(value, list | tuple):
+        return len(value) == nrows
+    shape = getattr(value, "shape", None)
+    return isinstance(value, pd.Series) or (isinstance(shape, tuple) and shape[:1] == (nrows,))
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple | set | frozenset | range | pd.Index):
         return all(_is_plain(item) for item in value)
     if isinstance(value, Mapping):
         return isinstance(value, dict) and _is_plain(list(value.items()))
     if isinstance(value, np.ndarray):
-        return value.dtype.kind in "biuf"
-    return value is None or isinstance(value, str | int | float | np.bool_ | numbers.Integral | np.floating)
+        return value.dtype.kind in "biufmM" or _is_plain(value.tolist())
+    return value is None or isinstance(value, _SCALARS)
 
 
 def _reference(value: Any) -> list[str | None]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import patsy
 
 from unifinf.design.expressions import SHIFTS, called_name, names_in, parse
+from unifinf.design.quoting import number_word_hint
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,9 @@ def parse_formula(formula: str, *, outcome: bool = True) -> Terms:
     try:
         description = patsy.ModelDesc.from_formula(formula)
     except Exception as error:  # patsy lets the tokenizer's own errors through
-        raise ValueError(f"Cannot read the formula {formula!r}: {error}") from error
+        raise ValueError(
+            f"Cannot read the formula {formula!r}: {error}{number_word_hint(formula)}"
+        ) from error
     left = [tuple(factor.code for factor in term.factors) for term in description.lhs_termlist]
     if outcome and (len(left) != 1 or len(left[0]) != 1):
         raise ValueError(

@@ -11,8 +11,8 @@ import pandas as pd
 
 from unifinf._checks import listing
 from unifinf._typing import Array
-from unifinf.design.columns import Labels, as_dates, is_date, plain
-from unifinf.exceptions import DataWarning, warn
+from unifinf.design.columns import Labels, as_numbers, is_date, plain
+from unifinf.design.dates import holds_dates, times_from_text
 
 _CALENDAR_ALIAS = re.compile(r"(\d*)B?([MQYA])[SE]?(-[A-Z]{3})?")
 _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12, "A": 12}
@@ -71,8 +71,6 @@ class Timeline:
             raise ValueError(f"The time variable {name} has no values.")
         step = step_of(distinct, name, freq)
         counts = _count_steps(distinct, step, name)
-        if freq is None and (np.diff(counts) > 1).sum() >= 2:
-            warn_if_sparse(len(counts), counts[-1], step, name)
         return cls(name, times, np.append(counts, -1)[codes], step)
 
     @classmethod
@@ -135,15 +133,32 @@ def step_of(distinct: pd.Index, name: str, freq: Any) -> Step:
 
 def as_times(values: pd.Series, name: str) -> pd.Index:
     if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(object).infer_objects()
+        return _category_times(values, name)
     values = plain(values)
     if values.dtype == object:
-        values = as_dates(values, name)
+        values = values.infer_objects()  # periods
+        values = values if is_date(values) else times_from_text(values, name)
+    if isinstance(values.dtype, pd.Int64Dtype | pd.UInt64Dtype):
+        values = pd.Series(as_numbers(values, name))
     if values.dtype.kind == "m":
         values = values.dt.total_seconds()
     if not is_date(values) and np.isinf(values).any():
         raise ValueError(f"The time variable {name} has an infinite value. Drop that row.")
     return pd.Index(values, name=name)
+
+
+def _category_times(values: pd.Series, name: str) -> pd.Index:
+    try:
+        return as_times(values.astype(object).infer_objects(), name)
+    except ValueError as error:
+        categories = values.cat.categories
+        if holds_dates(categories):
+            raise
+        raise ValueError(
+            f"The categories of {name} ({listing(categories, 3)}) do not say how far apart they are. If in "
+            f"that order each is one step after the last, number them: "
+            f"time=data[{name!r}].cat.rename_categories(range({len(categories)}))."
+        ) from error
 
 
 def _wall_clock(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -275,15 +290,3 @@ def _count_steps(distinct: pd.Index, step: Step, name: str) -> Array:
             f"it, with a step of {step}. Pass another freq, or freq='observed'."
         )
     return counts - counts[0]
-
-
-def warn_if_sparse(count: int, last: int, step: Step, name: str) -> None:
-    """Codes such as 200112, 200201 and irregular stamps give a step that the user did not mean."""
-    if 4 * count < last:
-        warn(
-            f"The step of {name} was inferred as {step}, which leaves "
-            f"{1 - count / (last + 1):.0%} "
-            "of the periods empty, and lags do not reach across empty periods. If successive values are "
-            "one step apart, pass freq='observed'.",
-            DataWarning,
-        )

@@ -10,6 +10,7 @@ import pandas as pd
 from unifinf._typing import Array
 from unifinf.design.coding import Coding
 from unifinf.design.columns import Labels
+from unifinf.design.gaps import doubt_about_step
 from unifinf.design.smooth import Smooth
 from unifinf.design.timeline import Calendar
 from unifinf.distributed.clock import Clock, RowClock
@@ -27,6 +28,7 @@ class Timing:
     confirms_step: bool = True
     periods: tuple[int, int] = (0, 0)  # the first and the last
     entities: int = 0
+    doubt: str = ""  # about an inferred step
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,14 @@ class Blocks:
             Calendar(timeline, entity).require_unique(remedy)
         return timeline.periods
 
+    def _doubt(self, partition: Partition, number: int) -> str:
+        """Only where a partition holds a stretch of a series, or whole entities, are its gaps real."""
+        clock = self.clock
+        if not isinstance(clock, Clock) or not clock.is_inferred or self.kind == "hac-groupsum":
+            return ""
+        entity = partition.groups[0] if partition.groups else None
+        return doubt_about_step(clock.timeline(number, partition.times), entity)
+
     def describe(self, frame: pd.DataFrame, number: int) -> tuple[tuple[Moments, list[Timing]], list[Shard]]:
         """The second pass: the moments and the periods, and each smooth variable for the sort."""
         partition = self.partition(frame, number)
@@ -103,7 +113,8 @@ class Blocks:
         rows, timing = self.rows(partition, number), Timing(confirms)
         if rows.time is not None:
             entities = len(np.unique(rows.clusters[0])) if rows.clusters else 0
-            timing = Timing(confirms, (int(rows.time.min()), int(rows.time.max())), entities)
+            ends = int(rows.time.min()), int(rows.time.max())
+            timing = Timing(confirms, ends, entities, self._doubt(partition, number))
         shards = [
             shard_of(values, by, 1 if smooth.by is None else len(smooth.by.levels))
             for smooth, x, by in zip(self.smooths, rows.x, rows.by)

@@ -13,13 +13,14 @@ from unifinf._typing import Array
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.covariance.published import Covariance
 from unifinf.design.coding import Coding
+from unifinf.design.gaps import doubt_about_step
 from unifinf.design.recipe import Recipe
 from unifinf.design.sample import Sample
 from unifinf.design.smooth import Smooth, SmoothSpec, display_name
-from unifinf.design.timeline import Timeline, warn_if_sparse
+from unifinf.design.timeline import Timeline
 from unifinf.distributed.blocks import Blocks, Timing
 from unifinf.distributed.clock import Clock, RowClock, require_time_order
-from unifinf.distributed.dataset import DaskDataset, Reading
+from unifinf.distributed.dataset import NO_TIME_FOR_FREQ, NO_TIME_FOR_GROUPSUM, DaskDataset, Reading
 from unifinf.distributed.lazy import lazy_series
 from unifinf.distributed.marginal import marginals, sort
 from unifinf.distributed.source import DaskSource, Step, by_first_variable, through, with_history
@@ -30,6 +31,7 @@ from unifinf.estimation.problem import Problem
 from unifinf.estimation.rows import Source
 from unifinf.estimation.scaling import Moments, Scaling
 from unifinf.estimation.terms import Term, require_size, with_defaults
+from unifinf.exceptions import DataWarning, warn
 from unifinf.models.base import dropped_words, sample_facts
 from unifinf.models.regression_data import RegressionData, missing_note
 
@@ -103,11 +105,14 @@ class DaskData(RegressionData, ClientOnly):
         listed = self._survey.levels.get(("time", None))
         nperiods = len(listed.used) if listed is not None else span if clusters else nobs
         if isinstance(clock := blocks.clock, Clock) and clock.is_inferred:
-            count = (
-                sum(t.ndistinct for t in self._survey.times.values()) if listed is None else len(listed.all)
-            )
-            warn_if_sparse(count, span - 1, clock.step, clock.name)
+            self._warn_of_gaps(clock)
         return Covariance(options, clusters, span, nperiods)
+
+    def _warn_of_gaps(self, clock: Clock) -> None:
+        overall = doubt_about_step(clock.timeline(0, clock.known), None) if clock.is_complete else ""
+        doubts = [timing.doubt for timing in self._timings if timing.doubt]
+        if overall or 2 * len(doubts) >= len(self._timings):
+            warn(overall or doubts[0], DataWarning)
 
     def facts(self) -> list[tuple[str, str]]:
         found, clock, nothing = self._survey, self._blocks.clock, np.zeros(0)
@@ -128,6 +133,8 @@ class DaskData(RegressionData, ClientOnly):
         )
         if isinstance(clock, Clock):
             outline = replace(outline, timeline=Timeline(clock.name, clock.ends, np.arange(2), clock.step))
+        elif clock is not None:
+            outline = replace(outline, timeline=Timeline.of_rows(0, None))
         step_is_known = all(timing.confirms_step for timing in self._timings)
         return [fact for fact in sample_facts(outline) if step_is_known or fact[0] != "Time Step"]
 
@@ -200,6 +207,8 @@ def _smooth(spec: SmoothSpec, found: Survey) -> Smooth:
 
 def _clock(options: CovarianceOptions, freq: Any, found: Survey) -> Clock | RowClock | None:
     if not found.times:
+        if options.kind == "hac-groupsum" or (options.has_lags and freq is not None):
+            raise ValueError(NO_TIME_FOR_GROUPSUM if freq is None else NO_TIME_FOR_FREQ)
         starts = np.cumsum([0] + [each.nobs for each in found.kept.values()]).tolist()
         return RowClock(dict(zip(found.kept, starts))) if options.has_lags else None
     listed = found.levels.get(("time", None))

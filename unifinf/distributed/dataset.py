@@ -15,15 +15,19 @@ from unifinf.covariance.options import CovarianceOptions
 from unifinf.design.columns import Labels
 from unifinf.design.dataset import Dataset
 from unifinf.design.expressions import Evaluator, names_in
-from unifinf.design.frames import column, has_column, is_dask
+from unifinf.design.frames import column, has_column, is_dask, name_of
 from unifinf.design.namespace import ABSENT, Namespace
 from unifinf.design.order import RowOrder
+from unifinf.design.quoting import require_quoting
 from unifinf.design.smooth import SmoothSpec, smooth_spec
 from unifinf.design.terms import SmoothCall, parse_formula
 from unifinf.design.timeline import Step, Timeline, as_times
 from unifinf.distributed.lazy import partitions
 from unifinf.distributed.marginal import rank_refusal
 from unifinf.distributed.rowwise import require_rowwise
+
+NO_TIME_FOR_FREQ = "freq needs a time variable. Pass time=, or give the data a date index."
+NO_TIME_FOR_GROUPSUM = "cov_type='hac-groupsum' needs time= in the model, or cov_kwds={'time': ...}."
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Reading:
     missing: str
     options: Mapping[str, Column] = field(default_factory=dict)  # weights, entity and subset
     time: Column | None = None
-    index_is_time: bool = False
+    index_is_time: bool = False  # if it turns out to hold dates
     groups: tuple[Column, ...] = ()
 
 
@@ -62,8 +66,8 @@ class Partition(Dataset):
         self.times: pd.Index | None = None
         if reading.time is not None:
             self.times = as_times(reading.time.read(frame), reading.time.name)
-        elif reading.index_is_time:
-            self.times = as_times(frame.index.to_series(), str(frame.index.name or "date"))
+        elif reading.index_is_time and self.order.has_time:
+            self.times = as_times(self.order.times, name_of(self.order.times, "date"))
         self.keep, self.dropped, self.missing = self.mask(self.groups, self._known_times(), {}, {})
         self._refuse_infinite(self.variables.numeric(), self.keep)
 
@@ -92,6 +96,7 @@ class DaskDataset:
                 "absorb= needs all rows in memory, so it cannot be used with a Dask DataFrame. Write effects "
                 "with few levels as C(...), or pass data.compute()."
             )
+        require_quoting(formula, data.columns)
         self.formula, self.terms, self.freq = formula, parse_formula(formula), freq
         self._data, self._meta = data.copy(), dd.utils.make_meta(data)
         variables, others = self.terms.names()
@@ -100,9 +105,10 @@ class DaskDataset:
         for code in self.terms.variables:
             require_rowwise(code, self._evaluator())
         self.specs = tuple(map(self._spec, self.terms.smooths))
-        self._has_date_index = isinstance(self._meta.index, pd.DatetimeIndex | pd.PeriodIndex)
-        if freq is not None and time is None and not self._has_date_index:
-            raise ValueError("freq needs a time variable. Pass time=, or give the data a date index.")
+        # Only the partitions can tell whether text or objects are dates.
+        self._may_have_date_index = self._meta.index.dtype.kind not in "biuf"
+        if freq is not None and time is None and not self._may_have_date_index:
+            raise ValueError(NO_TIME_FOR_FREQ)
         self._series: dict[str, Any] = {}
         self._reading = Reading(
             formula,
@@ -157,7 +163,7 @@ class DaskDataset:
         if not groups and kind in ("cluster", "HAC", "hac-panel") and "entity" in self._reading.options:
             groups = (self._reading.options["entity"],)
         reading = replace(
-            self._reading, groups=groups, index_is_time=options.has_lags and self._has_date_index
+            self._reading, groups=groups, index_is_time=options.has_lags and self._may_have_date_index
         )
         if given.get("time") is not None:
             reading = replace(reading, time=self._column(given["time"], "cov_kwds['time']", series))
@@ -188,4 +194,4 @@ def _require_grouping(kind: str, reading: Reading) -> None:
             "cov_type='hac-panel' needs entity= in the model, or one variable in cov_kwds['groups']."
         )
     if kind == "hac-groupsum" and reading.time is None and not reading.index_is_time:
-        raise ValueError("cov_type='hac-groupsum' needs time= in the model, or cov_kwds={'time': ...}.")
+        raise ValueError(NO_TIME_FOR_GROUPSUM)

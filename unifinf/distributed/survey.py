@@ -12,6 +12,7 @@ import pandas as pd
 from unifinf._typing import Array
 from unifinf.design.coding import Factor
 from unifinf.design.columns import Labels
+from unifinf.design.text import refuse_twins
 from unifinf.distributed.clock import Times
 from unifinf.distributed.dataset import Partition, Reading
 from unifinf.distributed.levels import Levels
@@ -80,8 +81,10 @@ class Survey:
 
     def labels(self, key: Key) -> Labels | None:
         """A grouping variable's levels in the kept rows, without the rows."""
-        found = self.levels.get(key)
-        return None if found is None else Labels(found.name, np.zeros(0, dtype=np.intp), found.used)
+        if (found := self.levels.get(key)) is None:
+            return None
+        refuse_twins(found.all, found.name)  # those that no one partition has both of
+        return Labels(found.name, np.zeros(0, dtype=np.intp), found.used)
 
     def factor(self, code: str) -> Factor:
         """A factor without its rows, from which its coding can be learned."""

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import uuid
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from unifinf._typing import Array
 from unifinf.design.coding import Coding, Product
 from unifinf.design.columns import Labels, Scale
+from unifinf.design.dates import zone_name
 from unifinf.design.namespace import Namespace
 from unifinf.design.recipe import Recipe
 from unifinf.design.sample import Sample
@@ -24,7 +26,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "labels": (Labels, "name codes levels"),
     "namespace": (Namespace, "values references"),
     "product": (Product, "codes contrasts names"),
-    "recipe": (Recipe, "coding namespace columns entity time step training trained_on"),
+    "recipe": (Recipe, "coding namespace columns entity time step training trained_on probe checks"),
     "sample": (
         Sample,
         "formula index positions outcome y smooths controls recipe dropped missing weights weights_name "
@@ -54,6 +56,8 @@ class Encoder:
             return self._array(value)
         if isinstance(value, list | tuple | range):
             return ["list" if isinstance(value, list) else "tuple", *map(self, value)]
+        if isinstance(value, set | frozenset):
+            return ["set", *map(self, sorted(value, key=repr))]
         if isinstance(value, dict):
             return ["dict", *(self(item) for pair in value.items() for item in pair)]
         if isinstance(value, pd.Index):
@@ -62,7 +66,7 @@ class Encoder:
             columns = {name: pd.Index(values) for name, values in value.items()}
             return ["frame", self(columns), self(value.index)]
         if (tag := _TAGS.get(type(value))) is not None:
-            value = value.storable() if tag == "namespace" else value
+            value = value.storable() if tag in ("namespace", "recipe") else value
             return ["record", tag, self({name: getattr(value, name) for name in RECORDS[tag][1].split()})]
         return self._label(value)
 
@@ -83,7 +87,7 @@ class Encoder:
             # Aliases such as "A" and "Y" differ between pandas versions; _period_dtype reads both.
             return "periods", index.asi8, index.freqstr
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-            return "zoned", index.tz_convert("UTC").tz_localize(None).to_numpy(), str(index.tz)
+            return "zoned", index.tz_convert("UTC").tz_localize(None).to_numpy(), zone_name(index.tz)
         plain = isinstance(index.dtype, np.dtype) and index.dtype != object
         return "values", index.to_numpy() if plain else index.tolist()
 
@@ -97,6 +101,10 @@ class Encoder:
             return ["single", self(pd.Index([value]))]
         if isinstance(value, datetime.date | datetime.time | decimal.Decimal):
             return [type(value).__name__.lower(), str(value)]
+        if isinstance(value, uuid.UUID):
+            return ["uuid", value.hex]
+        if isinstance(value, bytes):
+            return ["bytes", value.hex()]
         if isinstance(value, numbers.Real):
             return float(value)
         raise TypeError(
@@ -135,6 +143,7 @@ _INDEXES: dict[str, Any] = {
 _DECODERS: dict[str, Any] = {
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
+    "set": lambda *items: set(items),
     "dict": lambda *items: dict(zip(items[::2], items[1::2])),
     "objects": lambda items: np.array(items, dtype=object),
     "index": lambda parts, names: _INDEXES[parts[0]](*parts[1:]).set_names(names),
@@ -145,4 +154,6 @@ _DECODERS: dict[str, Any] = {
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
     "decimal": decimal.Decimal,
+    "uuid": uuid.UUID,
+    "bytes": bytes.fromhex,
 }

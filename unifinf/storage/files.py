@@ -4,9 +4,12 @@ import importlib
 import io
 import json
 import os
+import stat
 import uuid
 import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -38,29 +41,56 @@ def _write(stream: IO[bytes], model: str, state: dict[str, Any]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def _read(stream: IO[bytes], name: str) -> Any:
+@contextmanager
+def _as_damage(name: str) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(stream) as archive:
-            document = json.loads(archive.read("unifinf.json"))
-            if document["format"] <= FORMAT:
-                members = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(document["arrays"]))
-                state = decode(document["state"], [np.load(member, allow_pickle=False) for member in members])
-                module, results = _RESULTS[document["model"]]
-    except MemoryError:
+        yield
+    except (MemoryError, ImportError):
         raise
     except Exception as error:  # a damaged archive can fail in zlib, json, numpy or pandas
         raise ValueError(
             f"{name} is damaged, or is not a fit saved by unifinf ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit and save again."
         ) from error
+
+
+def _novelty(document: dict[str, Any]) -> str | None:
+    """What a file has that only a later version can read."""
     if document["format"] > FORMAT:
-        raise ValueError(
-            f"{name} has format {document['format']}, from the newer unifinf {document.get('written_by')}. "
-            f"This version ({__version__}) reads formats up to {FORMAT}. Upgrade unifinf."
-        )
+        return f"has format {document['format']}"
+    return None if document["model"] in _RESULTS else f"holds a {document['model']!r} model"
+
+
+def _read(stream: IO[bytes], name: str) -> Any:
+    with _as_damage(name), zipfile.ZipFile(stream) as archive:
+        document = json.loads(archive.read("unifinf.json"))
+        if (novelty := _novelty(document)) is None:
+            members = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(document["arrays"]))
+            state = decode(document["state"], [np.load(member, allow_pickle=False) for member in members])
+            return _restored(document["model"], state)
+    raise ValueError(
+        f"{name} {novelty}, from the newer unifinf {document.get('written_by')}, which this version "
+        f"({__version__}) cannot read. Upgrade unifinf."
+    )
+
+
+def _restored(model: str, state: dict[str, Any]) -> Any:
+    module, results = _RESULTS[model]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnifinfWarning)  # they were given when the model was fitted
         return getattr(importlib.import_module(module), results)._restore(state)
+
+
+def _create_like(target: Path, path: str, flags: int) -> int:
+    """A fit holds data, so the file that replaces a private one is private from its first byte."""
+    if not target.exists():
+        return os.open(path, flags, 0o666)
+    old, descriptor = target.stat(), os.open(path, flags, 0o600)
+    with suppress(OSError, AttributeError):  # not every system has groups, or lets the user choose one
+        os.chown(path, -1, old.st_gid)
+    with suppress(OSError):  # nor has every disk modes
+        os.chmod(path, stat.S_IMODE(old.st_mode))
+    return descriptor
 
 
 def save(path: "str | os.PathLike[str]", model: str, state: dict[str, Any]) -> None:
@@ -68,9 +98,11 @@ def save(path: "str | os.PathLike[str]", model: str, state: dict[str, Any]) -> N
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Give the name of a file.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with open(partial, "xb") as stream:
+        with open(partial, "xb", opener=lambda name, flags: _create_like(target, name, flags)) as stream:
             _write(stream, model, state)
             stream.flush()
             os.fsync(stream.fileno())
