@@ -136,7 +136,10 @@ def test_constants_are_stored():
     ],
 )
 def test_time_zones_of_every_make(zone):
-    data = fits.data().assign(date=lambda d: d["date"].dt.tz_localize(zone))
+    try:
+        data = fits.data().assign(date=lambda d: d["date"].dt.tz_localize(zone))
+    except AttributeError:
+        pytest.skip("this pandas cannot use dateutil's zone files")
     for model in (uif.trend("y ~ w", data, time="date"), uif.series("y ~ s(date)", data, time="date")):
         res = model.fit()
         other = pickle.loads(pickle.dumps(res))

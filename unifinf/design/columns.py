@@ -90,7 +90,8 @@ def as_numbers(values: pd.Series, name: str) -> Array:
         return values.to_numpy(dtype=float, copy=True)
     if types.infer_dtype(values, skipna=True) in ("boolean", "integer"):
         return values.astype(object).where(values.notna(), np.nan).to_numpy(dtype=float)
-    known = values.dropna().tolist()
+    if not (known := values.dropna().tolist()):
+        return np.full(len(values), np.nan)
     raise ValueError(f"{name} must be numeric, but it holds {text.offending(known)}. {_conversion(known[0])}")
 
 

@@ -210,7 +210,9 @@ class Dataset:
         gaps = self._gaps(groups, timeline) | {name: np.isnan(values) for name, values in extra.items()}
         missing = {name: count for name, gap in gaps.items() if (count := int(np.count_nonzero(gap & keep)))}
         if self.on_missing == "raise":
-            self._refuse_missing({name: gaps[name] & keep & ~self._unreached(name) for name in missing})
+            self._refuse_missing(
+                {name: gaps[name] & keep & ~self._unreached(name, extra) for name in missing}
+            )
         steps: dict[str, Restriction] = {}
         if missing:
             steps["with missing values"] = lambda kept: kept & ~np.any([gaps[n] for n in missing], axis=0)
@@ -235,9 +237,10 @@ class Dataset:
             gaps[name] = gap | gaps.get(name, False)
         return gaps
 
-    def _unreached(self, name: str) -> Array:
+    def _unreached(self, name: str, extra: Mapping[str, Array]) -> Array:
         """A lag that runs off the start of the data, or into a gap in time, reaches no missing value."""
-        if has_column(self.frame, name) or not _SHIFT_CALL.search(name):
+        is_expression = (name in self.terms.variables or name in extra) and not has_column(self.frame, name)
+        if not is_expression or not _SHIFT_CALL.search(name):
             return np.zeros(len(self.frame), dtype=bool)
         return self.evaluator().unreached(parse(name))
 
