@@ -95,6 +95,13 @@ def fixed_effects(rng: np.random.Generator) -> dict[str, Any]:
     return data | {"error": effects - effects.mean() + rng.standard_normal(600)}
 
 
+def crossed_effects(rng: np.random.Generator) -> dict[str, Any]:
+    """The period effects cut across the clusters, so the jackknife cannot leave them out."""
+    g, t = np.divmod(np.arange(480), 12)
+    error = ar1(0.5, (40, 12), rng).ravel()
+    return {"x": ar1(0.7, (40, 12), rng).ravel(), "error": error - error.mean(), "g": g, "t": t}
+
+
 def short_persistent(rng: np.random.Generator) -> dict[str, Any]:
     return autoregressive(100, 0.95, 0.95, rng)
 
@@ -137,6 +144,12 @@ HELD_OUT = {
 HARD = {
     "near unit root": Design("AR(1) with 0.95 and 0.95, n = 100", short_persistent, HAC),
     "few clusters": Design("5 clusters of 100", partial(clustered, [100] * 5), CLUSTERED),
+    "crossed effects": Design(
+        "40 x 12 absorbed effects, clustered by the first",
+        crossed_effects,
+        CLUSTERED,
+        {"absorb": ["g", "t"]},
+    ),
     "kink": Design(
         "truth 4 abs(x - 0.3), design B with n = 20,000",
         partial(beta, 20_000),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -80,6 +81,24 @@ def test_sparse_level_sums_equal_dummies(monkeypatch, effects, options):
     expected.bse, expected.band()
     monkeypatch.setattr(Design, "sums_by", lambda *given: sparse.csr_array(sums_by(*given)))
     assert_same(absorbed.fit(**options, small_sample=False), expected)
+
+
+@pytest.mark.parametrize("weights", [None, "wt"])
+@pytest.mark.parametrize("effects", [["g"], ["t", "g"]])
+def test_groups_of_whole_levels_have_the_slopes_of_the_dummy_fit(effects, weights):
+    data = DATA.assign(treated=DATA["g"] % 2)
+    ours = uif.series("y ~ s(x, by=treated, degree=1, nbins=1) + w1", data, absorb=effects, weights=weights)
+    res = ours.fit("HC1", bias_correction=None, small_sample=False)
+    weight = 1.0 + 0 * data["wt"] if weights is None else data["wt"]
+    formula = "y ~ x:C(treated) + w1" + "".join(f" + C({name})" for name in effects)
+    theirs = smf.wls(formula, data, weights=weight).fit(cov_type="HC1")
+    slopes, names = res.band(deriv=1, grid=[0.5]).to_frame(), ["x:C(treated)[0]", "x:C(treated)[1]"]
+    assert_allclose([slopes["center"], slopes["se"]], [theirs.params[names], theirs.bse[names]], rtol=1e-8)
+    assert_allclose(res.predict(data), theirs.fittedvalues, atol=1e-8)
+    gaps = (data["y"] - res.predict(data.drop(columns=effects))) * weight
+    assert_allclose(gaps.groupby(data["treated"]).sum(), 0, atol=1e-8)
+    with pytest.warns(uif.InferenceWarning, match="its own average effect"):
+        res.compare_groups()
 
 
 def test_iterative_solver_equals_dummies(monkeypatch):

@@ -233,6 +233,7 @@ def test_bad_input_names_its_cause(data, formula, model, fit, message):
         uif.panel(formula, data.assign(odd=data["t"] % 2), **{"entity": "id", "time": "t"} | model).fit(**fit)
 
 
+@pytest.mark.filterwarnings("ignore:There are only 4 clusters")
 def test_what_has_no_curve_or_no_bend_cannot_be_tested(data):
     linear = panel("y ~ lag(y)", data).fit()
     for method in (linear.band, linear.linearity_test, linear.plot):

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from unifinf._typing import Array
 from unifinf.covariance.published import outer_sum
+from unifinf.estimation.absorb import AbsorbedDesign
 from unifinf.estimation.design import dense
 from unifinf.estimation.linear import FULL_LEVERAGE, Fitted, LinearFit, inflation
 
@@ -49,13 +50,13 @@ def restored_scores(block: Fitted, labels: Array | None) -> tuple[Array, list[Ar
 
     Effects that lie within the sets go when a set is left out. Others shrink the residuals.
     """
-    effects = block.effects
-    if effects is None:
+    design = block.design
+    if not isinstance(design, AbsorbedDesign):
         return block.scores, []
-    crossing = [k for k in range(len(effects.codes)) if labels is None or not effects.is_nested(k, labels)]
-    level = block.design.project(block.weights)[None] / np.sqrt(block.weights.sum())
-    scores = block.scores * np.sqrt(inflation(effects.shares(crossing)))
-    return scores, [level] * (len(crossing) < len(effects.codes))
+    nested = [] if labels is None else design.effects.within(labels)
+    crossing = [k for k in range(len(design.effects.codes)) if k not in nested]
+    scores = block.scores * np.sqrt(inflation(design.effects.shares(crossing)))
+    return scores, [design.hidden_levels(nested)] if nested else []
 
 
 def leverage_by_cell(block: Fitted, labels: Array, count: int, rows: Any = slice(None)) -> Any:

@@ -2,36 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from unifinf._typing import Array
 from unifinf.design.sample import Sample
-from unifinf.estimation.absorb import AbsorbedDesign
-from unifinf.estimation.design import Design, Layout, indicator
-from unifinf.estimation.effects import Effects, Levels
+from unifinf.estimation.effects import Effects
 from unifinf.estimation.problem import Problem
 from unifinf.estimation.regression import Solution
-from unifinf.estimation.rows import InMemory, Rows, Source, only_block
+from unifinf.estimation.rows import InMemory, Rows, only_block
 
 
 @dataclass(frozen=True, eq=False)
 class PanelProblem(Problem):
     """The entities are the first of the effects, and the periods, if they have effects, the second."""
 
-    # A term whose groups are sets of whole entities. Each of its curves is at its group's average effect.
-    nested_term: int | None = None
-
     @classmethod
     def of_panel(cls, sample: Sample) -> "PanelProblem":
+        """Only groups of whole entities keep levels of their own: the corrections split the periods."""
         problem = cls.of(sample)
         assert isinstance(problem, cls) and problem.effects is not None
-        entities = problem.effects.order.index(0)
-        for number, by in enumerate(problem.rows.by):
-            if by is not None and problem.effects.is_nested(entities, by):
-                return replace(problem, nested_term=number)
-        return problem
+        by_entity = problem.effects.order.index(0) in problem.effects.within(problem.level_groups)
+        return problem if by_entity else replace(problem, nested_term=None)
 
     @property
     def rows(self) -> Rows:
@@ -57,19 +50,6 @@ class PanelProblem(Problem):
         """For each row, the group whose average effect its curve carries."""
         by = None if self.nested_term is None else self.rows.by[self.nested_term]
         return np.zeros(self.nobs, dtype=np.intp) if by is None else by
-
-    @property
-    def absorbed_rank(self) -> int:
-        assert self.effects is not None
-        if self.nested_term is None:
-            return self.effects.rank - bool(self.terms)
-        return self.effects.rank - len(self.terms[self.nested_term].marginals)
-
-    def designs(self, layout: Layout) -> Source[Design]:
-        if self.nested_term is None:
-            return super().designs(layout)
-        assert self.effects is not None
-        return self.source.map(partial(_GroupLevels, self.level_groups, self.effects, layout))
 
     @cached_property
     def in_time_order(self) -> Array:
@@ -111,27 +91,6 @@ class PanelProblem(Problem):
     def raw_controls(self) -> Array:
         """The controls less their means, each by itself: whitening mixes lags with exogenous variables."""
         return np.linalg.solve(self.scaling.whitening, self.rows.controls)
-
-
-class _GroupLevels(AbsorbedDesign):
-    """The regressors less their effects, with the means of each group of entities kept."""
-
-    def __init__(self, groups: Array, effects: Effects, layout: Layout, rows: Rows) -> None:
-        super().__init__(effects, layout, rows)
-        self._groups = groups
-        self._averaging = indicator(groups, int(groups.max()) + 1, 1 / np.bincount(groups)[groups])
-
-    def within(self, values: Array) -> Array:
-        means = (self._averaging @ values.T)[self._groups].T
-        return super().within(values) - values.mean(axis=1, keepdims=True) + means
-
-    @cached_property
-    def _levels(self) -> Levels:
-        effects, entities = self.effects, self.effects.order.index(0)
-        group_of_entity = np.empty(effects.counts[entities], dtype=np.intp)
-        group_of_entity[effects.codes[entities]] = self._groups
-        means = (self._averaging @ self._sparse).toarray()
-        return effects.levels(self._level_sums).less(effects.members(entities, group_of_entity), means)
 
 
 class PanelSolution(Solution):

@@ -107,21 +107,14 @@ class PanelRegression(Regression):
     @cached_property
     def sampling(self) -> Sampling:
         covariance, details = self.covariance, self.details
+        covariance.warn_if_few()
         if not self.method.small_sample:
             may_be_indefinite = covariance.options.has_lags or len(covariance.clusters) == 2
             return Sampling(repaired(self.cov) if may_be_indefinite else self.cov)
         sampling = calibrated(covariance, details.noise)
-        cov = sampling.cov + self._level_surplus()
+        cov = sampling.cov
         if details.influences:
             # The halves' own influences, plus what leaving out a cluster adds to a sandwich.
             plain = replace(covariance, options=replace(covariance.options, correction=None))
             cov = positive_part(cov + self._clustered(plain) - plain.published(details.noise))
         return Sampling(cov, sampling.df)
-
-    def _level_surplus(self) -> Array | float:
-        """Clusters hide the noise in a level. The calibration restores one, and groups have one each."""
-        level = self.details.level
-        if self.covariance.kind != "cluster" or len(level.sizes) == 1:
-            return 0.0
-        common = level.constants.sum(axis=0)
-        return self.details.noise.sigma2 * (level.cov() - np.outer(common, common) / level.sizes.sum())

@@ -59,10 +59,6 @@ class Level:
         """Times this, a row of coefficients gives a curve of the same shape with mean zero."""
         return np.eye(self.within.layout.size) - self.means.T @ self.constants
 
-    def cov(self) -> Array:
-        """Of the levels, for errors of unit variance."""
-        return self.constants.T / self.sizes @ self.constants
-
 
 def weighted_fit(level: Level, weights: Array) -> LinearFit:
     """The fit with these weights, which it overwrites, and with its level at the average effect."""
@@ -97,7 +93,7 @@ class _Dense(AbsorbedDesign):
     """Given regressors and outcome, which stand in for those of a design and are free of its effects."""
 
     def __init__(self, design: AbsorbedDesign, values: Array, outcome: Array) -> None:
-        super().__init__(design.effects, design.layout, design.rows)
+        super().__init__(design.effects, design.layout, design.rows, design.groups)
         self._design, self._values, self.y = design, values, outcome
 
     def within(self, values: Array) -> Array:

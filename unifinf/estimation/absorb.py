@@ -21,19 +21,37 @@ _NEGLIGIBLE_LEVERAGE = 2e-3
 class AbsorbedDesign(Design):
     """The regressors less their effects, with their means kept so that the basis still spans a constant.
 
-    They are dense, so each sum is taken over the sparse regressors and corrected level by level.
+    They are dense, so each sum is taken over the sparse regressors and corrected level by level. With
+    `groups`, which are sets of whole levels of some effect, each group keeps its own means.
     """
 
-    def __init__(self, effects: Effects, layout: Layout, rows: Rows) -> None:
+    def __init__(self, effects: Effects, layout: Layout, rows: Rows, groups: Array | None = None) -> None:
         super().__init__(layout, rows)
-        self.effects = effects
+        self.effects, self.groups = effects, groups
+
+    @cached_property
+    def _labels(self) -> Array:
+        return np.zeros(len(self.rows), dtype=np.intp) if self.groups is None else self.groups
+
+    @cached_property
+    def _shares(self) -> Array:
+        """Each row's share of its group's weight."""
+        return self.effects.weights / np.bincount(self._labels, self.effects.weights)[self._labels]
 
     @cached_property
     def y(self) -> Array:
         return self.within(self.rows.y[None])[0]
 
     def within(self, values: Array) -> Array:
-        return self.effects.removed(values)
+        means = np.array([np.bincount(self._labels, each * self._shares) for each in values])
+        return self.effects.removed(values) + means[:, self._labels]
+
+    def hidden_levels(self, gone: list[int]) -> Array:
+        """The scores of unit noise in the levels that leave no residual, once some effects are left out."""
+        is_by_group = self.groups is not None and any(self.effects.is_nested(k, self.groups) for k in gone)
+        labels, weights = self._labels * is_by_group, self.effects.weights
+        totals = np.bincount(labels, weights)
+        return self.sums_by(labels, len(totals), weights) / np.sqrt(totals)[:, None]
 
     def _sums_by_level(self, weights: Array) -> Any:
         effects = self.effects
@@ -51,10 +69,15 @@ class AbsorbedDesign(Design):
     @cached_property
     def _levels(self) -> Levels:
         """What each level takes from each regressor."""
-        effects = self.effects
-        means = super().project(effects.weights) / effects.weights.sum()
-        everywhere = effects.members(0, np.zeros(effects.counts[0], dtype=int))
-        return effects.levels(self._level_sums).less(everywhere, means[None])
+        effects, count = self.effects, int(self._labels.max()) + 1
+        holder = 0 if self.groups is None else effects.within(self.groups)[0]
+        group_of_level = np.zeros(effects.counts[holder], dtype=np.intp)
+        group_of_level[effects.codes[holder]] = self._labels
+        if self.groups is None:
+            means = super().project(self._shares)[None]
+        else:
+            means = dense(super().sums_by(self.groups, count, self._shares))
+        return effects.levels(self._level_sums).less(effects.members(holder, group_of_level), means)
 
     def gram(self, weights: Array | None) -> Array:
         if weights is self.rows.weights:  # the levels solve these very normal equations

@@ -209,9 +209,8 @@ class Effects:
         return [parts[self.order.index(k)] for k in range(len(parts))]
 
     def removed(self, values: Array) -> Array:
-        """Variables (one row each) less their effects, with their means kept."""
-        means = values @ self.weights / self.weights.sum()
-        return values - (self.summing.T @ self.of(values)).T + means[:, None]
+        """Variables (one row each) less their effects."""
+        return values - (self.summing.T @ self.of(values)).T
 
     def shares(self, which: Sequence[int]) -> Array:
         """The leverage that some effects add to the mean's, as if they were balanced against each other."""
@@ -239,6 +238,10 @@ class Effects:
             result[rows] += shares.multiply(through).sum(axis=1)[local]
             result[rows] -= 2 * sum(through[local, codes[rows]] for codes in others)
         return self.shares([0]) + self.weights * result
+
+    def within(self, labels: Array) -> list[int]:
+        """The effects that are nested in the labels."""
+        return [effect for effect in range(len(self.codes)) if self.is_nested(effect, labels)]
 
     def is_nested(self, effect: int, labels: Array) -> bool:
         """Whether each level of the effect lies within one label."""

@@ -35,6 +35,8 @@ class Problem:
     is_weighted: bool = False
     effects: Effects | None = None
     effect_names: tuple[str, ...] = ()
+    # A term whose groups are sets of whole levels of an effect. Each curve is at its group's average effect.
+    nested_term: int | None = None
 
     @classmethod
     def of(cls, sample: Sample, degree: int | None = None) -> "Problem":
@@ -54,6 +56,8 @@ class Problem:
         scaling = Scaling.learn(InMemory(lambda: rows), sample.control_names)
         rows = scaling.apply(rows)
         codes = [labels.codes[rows.order] for labels in sample.absorbed]
+        effects = Effects(codes, rows.weights) if codes else None
+        nested = [k for k, by in enumerate(rows.by) if effects and by is not None and effects.within(by)]
         return cls(
             InMemory(lambda: rows),
             scaling,
@@ -63,8 +67,9 @@ class Problem:
             terms,
             partial(_medians, sample.controls, sample.weights),
             sample.weights is not None,
-            Effects(codes, rows.weights) if codes else None,
+            effects,
             tuple(labels.name for labels in sample.absorbed),
+            nested[0] if nested else None,
         )
 
     def layout(self, *families: Sequence[Slot]) -> Layout:
@@ -75,15 +80,19 @@ class Problem:
     def designs(self, layout: Layout) -> Source[Design]:
         if self.effects is None:
             return self.source.map(partial(Design, layout))
-        return self.source.map(partial(AbsorbedDesign, self.effects, layout))
+        effects, term = self.effects, self.nested_term
+        return self.source.map(
+            lambda rows: AbsorbedDesign(effects, layout, rows, None if term is None else rows.by[term])
+        )
 
     def least_squares(self, terms: Sequence[Term]) -> LinearFit:
         return NormalEquations(self, self.layout(slots(terms))).solve(terms)
 
     @property
     def absorbed_rank(self) -> int:
-        """The coefficients that the effects add to the intercept."""
-        return 0 if self.effects is None else self.effects.rank - 1
+        """The coefficients that the effects add to the levels that the terms have."""
+        levels = bool(self.terms) if self.nested_term is None else len(self.terms[self.nested_term].marginals)
+        return 0 if self.effects is None else self.effects.rank - levels
 
 
 def slots(terms: Sequence[Term]) -> list[Slot]:

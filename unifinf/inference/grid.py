@@ -36,7 +36,7 @@ def make_grid(axes: tuple[Axis, ...], grid: Any, trim: float, option: str = "gri
         lines = [_whole(axis, np.linspace(*span, each)) for axis, span in zip(axes, ranges)]
     else:
         return _within(given_points(axes, grid, option), ranges)
-    check_integer("The size of the default grid, grid", math.prod(map(len, lines)), 1, MAX_POINTS)
+    check_integer("The size of the default grid", math.prod(map(len, lines)), 1, MAX_POINTS)
     return np.array([mesh.ravel() for mesh in np.meshgrid(*lines, indexing="ij")])
 
 
@@ -61,7 +61,7 @@ def _default_line(axis: Axis, low: float, high: float, per_bin: int, in_all: int
 
 
 def _whole(axis: Axis, line: Array) -> Array:
-    if axis.is_discrete:
+    if axis.points is not None and (axis.is_discrete or len(line) <= len(axis.points)):
         return np.unique(axis.nearest(line))
     return np.unique(np.rint(line) if axis.scale.kind == "period" else line)
 
@@ -111,7 +111,9 @@ def values_at(function: Any, index: pd.Index, option: str) -> Array:
     values = function
     if callable(function):
         levels = [index.get_level_values(j) for j in range(index.nlevels)]
-        values = _call(function, [level.to_numpy() if level.dtype.kind == "f" else level for level in levels])
+        values = _call(
+            function, [level.to_numpy(float) if level.dtype.kind in "iuf" else level for level in levels]
+        )
     try:
         values = np.broadcast_to(np.squeeze(np.asarray(values, dtype=float)), len(index))
     except (ValueError, TypeError) as error:

@@ -15,7 +15,7 @@ from unifinf.inference.misfit import misfit_for
 from unifinf.inference.simulation import Norm, NullLaw, norm_of, null_law
 from unifinf.inference.steps import Differenced
 from unifinf.inference.student import gaussian_scores
-from unifinf.report.summary import Summary, Table, number
+from unifinf.report.summary import Summary, Table, number, pvalue
 
 Alternative = Literal["two-sided", "larger", "smaller"]
 Shape = Literal["increasing", "decreasing", "convex", "concave", "positive", "negative"]
@@ -81,7 +81,7 @@ class CurveTest:
         tables = [self._table()]
         if self.pairs is not None and len(self.pairs) > 1:
             rows = [
-                [f"{a} - {b}", number(row.statistic), f"{row.pvalue:.3f}"]
+                [f"{a} - {b}", number(row.statistic), pvalue(row.pvalue)]
                 for (a, b), row in self.pairs.iterrows()
             ]
             tables.append(Table(["pair", "statistic", "adjusted p-value"], rows))
@@ -91,7 +91,7 @@ class CurveTest:
     def _table(self, title: str = "") -> Table:
         header = ["", "statistic", f"{100 * self.alpha:g}% critical value", "p-value"]
         name = "sup-t" if self.norm == "sup" else "L2"
-        row = [name, f"{self.statistic:.3f}", f"{self.critical_value:.3f}", f"{self.pvalue:.3f}"]
+        row = [name, f"{self.statistic:.3f}", f"{self.critical_value:.3f}", pvalue(self.pvalue)]
         return Table(header, [row], title)
 
     def __repr__(self) -> str:

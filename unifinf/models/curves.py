@@ -254,7 +254,7 @@ class CurveResults(CoefficientResults):
         self,
         term: str | int | None = None,
         *,
-        pointwise: bool = True,
+        pointwise: bool | None = None,
         ax: "Axes | None" = None,
         **options: Any,
     ) -> "Figure":
@@ -264,8 +264,8 @@ class CurveResults(CoefficientResults):
         ----------
         term : str or int, optional
             Which smooth term. Needed only if there are several.
-        pointwise : bool
-            Also draw the pointwise intervals of a single curve.
+        pointwise : bool, optional
+            Also draw the pointwise intervals. By default, if there is only one curve.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
         **options

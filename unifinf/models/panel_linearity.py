@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from unifinf.dynamic.linearity import Wald
-from unifinf.report.summary import Summary, Table
+from unifinf.report.summary import Summary, Table, pvalue
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +64,7 @@ class LinearityTest:
             law = f"Hotelling({self.df}, {self.df_denom:,.0f})"
         facts = [("Null", self.null), ("Alternative", self.alternative), ("Distribution", law)]
         header = ["", "statistic", f"{100 * self.alpha:g}% critical value", "p-value"]
-        row = ["Wald", f"{self.statistic:.3f}", f"{self.critical_value:.3f}", f"{self.pvalue:.3f}"]
+        row = ["Wald", f"{self.statistic:.3f}", f"{self.critical_value:.3f}", pvalue(self.pvalue)]
         verdict = f"The null is {'' if self.reject else 'not '}rejected at the {100 * self.alpha:g}% level."
         return Summary("Linearity Test", facts, [Table(header, [row])], [verdict], _columns=1)
 

@@ -26,7 +26,7 @@ from unifinf.models.curves import CurveResults
 from unifinf.models.regression_data import InMemoryData, RegressionData
 from unifinf.models.terms import held_values, new_regressors, term_number
 from unifinf.report import regression as words
-from unifinf.report.summary import Column, Summary, Table
+from unifinf.report.summary import Column, Summary, Table, pvalue
 
 Fit = TypeVar("Fit", bound="SeriesResults")
 
@@ -351,7 +351,7 @@ class SeriesResults(CurveResults):
 
 def tests_table(tests: list[CurveTest], alpha: float) -> Table:
     header = ["Null hypothesis", "sup-t", f"{100 * alpha:g}% crit.", "p-value"]
-    rows = [[t.null, f"{t.statistic:.3f}", f"{t.critical_value:.3f}", f"{t.pvalue:.3f}"] for t in tests]
+    rows = [[t.null, f"{t.statistic:.3f}", f"{t.critical_value:.3f}", pvalue(t.pvalue)] for t in tests]
     return Table(header, rows)
 
 

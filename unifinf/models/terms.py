@@ -66,7 +66,7 @@ def held_values(at: Any, problem: Problem, recipe: Recipe, terms: Sequence[Term]
         entangled += with_groups if controls is None else []
     if controls is None:
         controls = np.tile(recipe.hold(given, defaults) if given else defaults, (len(term.marginals), 1))
-    return Held(controls, points, _caveat(term, entangled), _level_caveat(terms, number, points))
+    return Held(controls, points, _caveat(term, entangled), _level_caveat(problem, terms, number, points))
 
 
 def _held_points(at: Mapping[str, Any], terms: Sequence[Term], number: int) -> dict[int, Array]:
@@ -95,8 +95,13 @@ def _caveat(term: Term, entangled: list[str]) -> str:
     )
 
 
-def _level_caveat(terms: Sequence[Term], number: int, points: Mapping[int, Array]) -> str:
+def _level_caveat(problem: Problem, terms: Sequence[Term], number: int, points: Mapping[int, Array]) -> str:
     own = terms[number]
+    if problem.nested_term is not None and terms[problem.nested_term].by == own.by:
+        return (
+            f"{own.by} does not vary within the fixed effects, so each group's curve is at its own average "
+            "effect, and their levels differ by that too. Compare shapes, with reference= or deriv=1."
+        )
     others = [t for k, t in enumerate(terms) if k != number and k not in points and t.by and t.by == own.by]
     if not others:
         return ""

@@ -118,6 +118,9 @@ class TrendCurve(Curve):
     held: dict[str, float] = field(default_factory=dict)
     label: str = "the trend"
 
+    def __post_init__(self) -> None:
+        self.small_sample = self.sampling.unit is None
+
     def axes(self, group: int = 0) -> tuple[Axis, ...]:
         return (self.smoothing.axis,)
 
