@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import sparse
 
 import unifinf as uif
 from tests.simulated import panel
@@ -75,11 +74,10 @@ def test_chosen_bins_and_tests_equal_dummies(function):
 )
 def test_sparse_level_sums_equal_dummies(monkeypatch, effects, options):
     """Many levels and many bins take this route."""
-    sums_by = Design.sums_by
     absorbed, dummies = both(effects, weights="wt")
     expected = dummies.fit(**options, small_sample=False)
     expected.bse, expected.band()
-    monkeypatch.setattr(Design, "sums_by", lambda *given: sparse.csr_array(sums_by(*given)))
+    monkeypatch.setattr(Design, "has_sparse_sums", lambda *given: True)
     assert_same(absorbed.fit(**options, small_sample=False), expected)
 
 

@@ -224,9 +224,12 @@ class Design:
             matrix = matrix + self.layout.term_matrix(term, x[:, rows], None if by is None else by[rows])
         return sparse.csr_array(matrix)
 
+    def has_sparse_sums(self, count: int) -> bool:
+        return count * self.layout.size > max(self.width * len(self.rows), _PIECE_ELEMENTS)
+
     def sums_by(self, codes: Array, count: int, values: Array) -> Any:
         """For each label, the sum of the regressors times a value: dense, unless that is mostly zeros."""
-        if count * self.layout.size > max(self.width * len(self.rows), _PIECE_ELEMENTS):
+        if self.has_sparse_sums(count):
             return indicator(codes, count, values) @ self._sparse
         total = np.zeros(self.layout.size * count)
         for piece in self.pieces():

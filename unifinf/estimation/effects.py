@@ -1,7 +1,6 @@
 """Least squares on the dummies of fixed effects, without forming them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,68 +8,14 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from unifinf._checks import check_size
 from unifinf._typing import Array
 from unifinf.basis.family import rows_to_csr
-from unifinf.estimation.design import dense, indicator
+from unifinf.estimation.design import indicator
 
 # Up to this many levels beside the largest effect, the effects' normal equations are solved directly.
 MAX_DIRECT_LEVELS = 4000
 _MAX_ITERATIONS = 20_000
 _BLOCK_ELEMENTS = 2**21
-
-
-@dataclass(frozen=True)
-class Levels:
-    """The effects of many variables, with a row for each level: the matrix `own + spread @ shared`.
-
-    With hundreds of bins a level meets few of them, so `own` and `spread` are sparse and `shared` is small,
-    while their sum would be dense and large.
-    """
-
-    own: Any
-    spread: Any
-    shared: Array
-
-    def less(self, members: Any, values: Array) -> "Levels":
-        """With each row of `values` taken from the levels that a column of `members` marks."""
-        if not sparse.issparse(self.own):
-            return Levels(self.own - members @ values, self.spread, self.shared)
-        spread = sparse.csr_array(sparse.hstack([self.spread, -members], "csr"))
-        return Levels(self.own, spread, np.vstack([self.shared, values]))
-
-    def times(self, coefficients: Array) -> Array:
-        return self.own @ coefficients + self.spread @ (self.shared @ coefficients)
-
-    def after(self, left: Any) -> Array:
-        """A matrix with a column for each level, times this one."""
-        result = dense(left @ self.own)
-        return result + (left @ self.spread) @ self.shared if len(self.shared) else result
-
-    def against(self, sums: Any) -> Array:
-        """The products with variables, from their sums by level."""
-        result = _inner(sums, self.own)
-        return result + _inner(sums, self.spread) @ self.shared if len(self.shared) else result
-
-    def taken(self, sums: Any, cross_products: Any) -> Array:
-        """Up to symmetry, what a Gram matrix with other weights loses: 2 sums' L - L' cross_products L."""
-        rest = sums - cross_products @ self.own
-        result = _inner(sums + rest, self.own)
-        if len(self.shared):
-            among = _inner(self.spread, cross_products @ self.spread)
-            result += (2 * _inner(rest, self.spread) - self.shared.T @ among) @ self.shared
-        return result
-
-
-def _inner(first: Any, second: Any) -> Array:
-    """One matrix, transposed, times another. Sparse ones go in runs of rows that fit the cache."""
-    if not (sparse.issparse(first) and sparse.issparse(second)):
-        return dense(first.T @ second)
-    total = np.zeros((first.shape[1], second.shape[1]))
-    step = max(total.size // 100, 2**13)
-    for start in range(0, first.shape[0], step):
-        total += (first[start : start + step].T.tocsr() @ second[start : start + step]).toarray()
-    return total
 
 
 class Effects:
@@ -103,7 +48,7 @@ class Effects:
         return sparse.csr_array(sparse.bmat(blocks, "csr"))
 
     @property
-    def _is_direct(self) -> bool:
+    def is_direct(self) -> bool:
         return self._rest.shape[0] <= MAX_DIRECT_LEVELS
 
     @cached_property
@@ -122,7 +67,7 @@ class Effects:
     @cached_property
     def rank(self) -> int:
         """The number of free effects. With three or more large ones it can be overstated, which is safe."""
-        if self._is_direct:
+        if self.is_direct:
             return self.counts[0] + self._inverse[1]
         redundant = [max(self._components(j, k) for j in range(k)) for k in range(1, len(self.codes))]
         return sum(self.counts) - sum(redundant)
@@ -134,28 +79,14 @@ class Effects:
         )
         return int(csgraph.connected_components(links, directed=False)[0])
 
-    def solve(self, sums: Any) -> Array:
-        """The effects of variables, from their weighted sums by level. One column per variable."""
-        first = self.counts[0]
-        check_size("Absorbing these effects", sums.shape[0] * sums.shape[1], "Use fewer bins or controls.")
-        target = dense(sums[first:] - self._shares.T @ sums[:first])
-        rest = self._inverse[0] @ target if self._is_direct else self._iterate(target, dense(sums[first:]))
-        result = dense(sums).astype(float, copy=not sparse.issparse(sums))
-        result[:first] /= self.level_weights[:first, None]
-        if len(rest):
-            result[:first] -= self._shares @ rest
-            result[first:] = rest
-        return result
+    @cached_property
+    def spread(self) -> Any:
+        """What one unit of each later level adds to all levels, as the largest effect makes way for it."""
+        return sparse.csr_array(sparse.vstack([-self._shares, sparse.identity(self._rest.shape[0])], "csr"))
 
-    def levels(self, sums: Any) -> Levels:
-        """The same, kept in factors where the sums are sparse."""
-        first, count = self.counts[0], sums.shape[0]
-        if not sparse.issparse(sums) or not self._is_direct:
-            return Levels(self.solve(sums), sparse.csr_array((count, 0)), np.zeros((0, sums.shape[1])))
-        per_weight = np.where(np.arange(count) < first, 1 / self.level_weights, 0)
-        own = sparse.csr_array(sparse.diags(per_weight) @ sums)
-        spread = sparse.csr_array(sparse.vstack([-self._shares, sparse.identity(count - first)], "csr"))
-        return Levels(own, spread, self._inverse[0] @ _inner(spread, sums))
+    def later_levels(self, target: Array, sums: Array) -> Array:
+        """The levels beside the largest effect, from their sums of variables within it, and raw."""
+        return self._inverse[0] @ target if self.is_direct else self._iterate(target, sums)
 
     def members(self, effect: int, groups: Array) -> Any:
         """The matrix of all levels by groups, from the group of each level of one effect."""
@@ -198,7 +129,10 @@ class Effects:
 
     def of(self, values: Array) -> Array:
         """The effects of variables that have one row each."""
-        return self.solve(self.summing @ (values * self.weights).T)
+        sums, first = self.summing @ (values * self.weights).T, self.counts[0]
+        result = self.spread @ self.later_levels(self.spread.T @ sums, sums[first:])
+        result[:first] += sums[:first] / self.level_weights[:first, None]
+        return result
 
     def by_effect(self, values: Array) -> list[Array]:
         """The effects of one variable, in the order given. All but the largest have mean zero."""
@@ -225,7 +159,7 @@ class Effects:
     @cached_property
     def leverage(self) -> Array:
         """The leverage that the effects add to the mean's: exact, unless the small system is not small."""
-        if not self._is_direct or len(self.codes) == 1:
+        if not self.is_direct or len(self.codes) == 1:
             return self.shares(range(len(self.codes)))
         inverse, first = self._inverse[0], self.codes[0]
         others = [start + codes for start, codes in zip(np.cumsum([0, *self.counts[1:]]), self.codes[1:])]
