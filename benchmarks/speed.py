@@ -1,16 +1,20 @@
 """Time and peak memory from a DataFrame to finished output, beside the peers.
 
-    python benchmarks/speed.py [peers] [scaling] [--repeats 3] [--only JOB ...]
+    python benchmarks/speed.py [peers] [scaling] [--repeats 3] [--only JOB ...] [--no-figures]
 
 Each side of each job runs in its own process, on the same data: x ~ Beta(2, 4), Feng's quartic and three
 normal controls. Imports and making the data are not timed. The time is the best of the repeats (one, for
 a run of over 20 s), after a warm-up on 2,000 rows. Memory is the process's peak, the data included.
+
+binsreg runs with its defaults, so it draws a figure, and ours then draws one too. With --no-figures
+neither does.
 """
 
 import argparse
 import contextlib
 import io
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -26,6 +30,7 @@ from tabulate import tabulate
 
 CONTROLS = ["w1", "w2", "w3"]
 NSIMS = 5000
+FIGURES = "--no-figures" not in sys.argv
 
 
 def simulate(n: int, labels: dict[str, int]) -> pd.DataFrame:
@@ -45,6 +50,9 @@ def our_binscatter(data: pd.DataFrame, bins: str = "", **model: Any) -> int:
 
     clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}} if "g" in data else {}
     res = uif.binscatter(formula(bins), data, **model).fit(**clusters)
+    if FIGURES:
+        res.plot(nsims=NSIMS)
+        return res.nbins
     res.band(nsims=NSIMS).to_frame()
     return len(res.dots)
 
@@ -52,7 +60,7 @@ def our_binscatter(data: pd.DataFrame, bins: str = "", **model: Any) -> int:
 def binsreg(data: pd.DataFrame, nbins: int | None = None) -> int:
     import binsreg
 
-    options = {"line": (3, 3), "cb": (3, 3), "nsims": NSIMS, "simsgrid": 20, "noplot": True, "randcut": 1}
+    options = {"line": (3, 3), "cb": (3, 3), "nsims": NSIMS, "noplot": not FIGURES}
     fit = binsreg.binsreg(data["y"], data["x"], data[CONTROLS], nbins=nbins, cluster=data.get("g"), **options)
     return len(fit.data_plot[0].dots)
 
@@ -112,13 +120,15 @@ PEERS = {
 SCALING = {
     "10M, bins chosen": Job(10**7, our_binscatter, target="15 times 1M, 3 GB"),
     "1M, two effects, series": Job(10**6, our_absorbed_series, None, "10 s", EFFECTS),
-    "1M, two effects, binscatter": Job(
+    "1M, two effects, 50 bins": Job(10**6, partial(FIFTY[0], absorb=["a", "b"]), None, "10 s", EFFECTS),
+    "1M, two effects, bins chosen": Job(
         10**6, partial(our_binscatter, absorb=["a", "b"]), None, "10 s", EFFECTS
     ),
 }
 
 
 def measure(job: Job, side: str, repeats: int) -> dict[str, float]:
+    os.environ["MPLBACKEND"] = "Agg"
     run = getattr(job, side)
 
     def table(rows: int, labels: dict[str, int]) -> Any:
@@ -139,6 +149,7 @@ def measure(job: Job, side: str, repeats: int) -> dict[str, float]:
 
 def in_own_process(name: str, side: str, repeats: int) -> dict[str, float]:
     command = [sys.executable, __file__, "--measure", name, side, "--repeats", str(repeats)]
+    command += [] if FIGURES else ["--no-figures"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         print(f"{name}, {side}: failed with status {done.returncode}\n{done.stderr[-500:]}", file=sys.stderr)
@@ -164,6 +175,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="*", help="jobs whose names hold one of these")
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--no-figures", action="store_true")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.measure:
