@@ -7,6 +7,7 @@ from scipy import stats
 
 import unifinf as uif
 from tests.simulated import dense_design, panel, quantile_knots
+from unifinf.inference.matrices import covariance_root
 from unifinf.inference.student import student_quantile
 
 DATA = panel()
@@ -160,3 +161,10 @@ def test_single_precision_leaves_the_critical_value_as_it_is(monkeypatch):
     quick = res.band(grid=2000).critical_value
     monkeypatch.setattr("unifinf.inference.simulation._MANY_POINTS", np.inf)
     assert 0 < abs(quick - res.band(grid=2000).critical_value) < 1e-6
+
+
+@pytest.mark.parametrize("rank", [150, 20])
+def test_the_root_of_a_large_covariance(rank):
+    factor = np.random.default_rng(0).normal(size=(140, rank)) * np.geomspace(1e-6, 1e6, 140)[:, None]
+    root, scale = covariance_root(factor @ factor.T), np.linalg.norm(factor, axis=1)
+    assert_allclose((root @ root.T - factor @ factor.T) / np.outer(scale, scale), 0, atol=1e-9)

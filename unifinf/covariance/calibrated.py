@@ -22,7 +22,7 @@ from unifinf.inference.process import Sampling
 
 # Up to this many rows times columns every row counts in the degrees of freedom; beyond, only heavy ones.
 _EXACT_ROWS = 5e5
-_HEAVY_ROW = 0.004
+_HEAVY_ROW = 0.006
 
 
 def calibrated(covariance: Covariance, fit: LinearFit) -> Sampling:

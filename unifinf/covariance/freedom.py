@@ -94,9 +94,13 @@ class Freedom:
             return self.fit.gram
         return self.fit.blocks.sum(lambda block: block.design.gram(block.weights**2))
 
+    @cached_property
+    def _squared_lengths(self) -> Array:
+        """The quadratic form that gives the sum of the a_i^2 from a point's loadings."""
+        return self.fit.bread @ self._squared_gram @ self.fit.bread.T
+
     def __call__(self, loadings: Loadings) -> Array:
-        through = loadings.times(self.fit.bread)
-        lengths = np.sqrt(np.maximum(through.quadratic(self._squared_gram), 1e-300))
+        lengths = np.sqrt(np.maximum(loadings.quadratic(self._squared_lengths), 1e-300))
         directions = Directions(
             loadings, self.fit.bread, lengths, np.sqrt(np.diag(self._squared_gram)), self.exact
         )
@@ -106,11 +110,12 @@ class Freedom:
         df = self.gain / np.clip(concentration, 1e-300, 1) - (self.gain - 1)
         df -= 2 * max(self.gain - 1, 0) * (1 - 1 / df)  # and windows lose one to the fit of the mean
         df = np.where(concentration > 1e-200, np.minimum(df, self.fit.nobs), self.fit.df_resid)
-        return np.where(self._is_blind(through), 0, df)
+        return np.where(self._is_blind(loadings), 0, df)
 
-    def _is_blind(self, through: Loadings) -> Array:
-        result = np.zeros(len(through), dtype=bool)
+    def _is_blind(self, loadings: Loadings) -> Array:
+        result = np.zeros(len(loadings), dtype=bool)
         if self.blind:
+            through = loadings.times(self.fit.bread)
             starts = np.cumsum([0] + [len(directions) for directions in self.blind[:-1]])
             total = through.quadratic(self.fit.gram)
             for points, block in through.blocks(np.concatenate(self.blind).T):

@@ -96,6 +96,9 @@ class LinearFit:
 
     def sandwich(self, meat: Array) -> Array:
         rows, columns = (np.flatnonzero(self.bread.any(axis=axis)) for axis in (1, 0))
+        if len(rows) == len(columns) == len(meat):
+            cov = self.bread @ meat @ self.bread.T
+            return (cov + cov.T) / 2
         bread, cov = self.bread[np.ix_(rows, columns)], np.zeros_like(self.bread)
         used = bread @ meat[np.ix_(columns, columns)] @ bread.T
         cov[np.ix_(rows, rows)] = (used + used.T) / 2

@@ -1,9 +1,13 @@
 """Roots and repairs of covariance matrices, which may be singular or indefinite."""
 
+import contextlib
+
 import numpy as np
 
 from unifinf._typing import Array
 from unifinf.exceptions import InferenceWarning, warn
+
+_LARGE = 128
 
 
 def _spectrum(cov: Array) -> tuple[Array, Array, Array]:
@@ -18,8 +22,14 @@ def covariance_root(cov: Array) -> Array:
     """A matrix R with R R' = cov.
 
     It is the symmetric root, which is continuous in the covariance: with eigenvectors alone, rounding
-    could flip a sign, and the same seed would give other draws.
+    could flip a sign, and the same seed would give other draws. Cholesky's is continuous too where the
+    matrix is far from singular, and much quicker where it is large.
     """
+    if len(cov) > _LARGE:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(cov)
+            if (np.diag(root) ** 2 > 1e-4 * np.diag(cov)).all():
+                return root
     scale, values, vectors = _spectrum(cov)
     roots = np.sqrt(np.where(values > 1e-12 * values[-1], values, 0))
     return scale[:, None] * ((vectors * roots) @ vectors.T)
