@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -112,14 +113,28 @@ def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], 
     a column that the earlier ones determine.
     """
     scale = np.where(scale[free] > 0, scale[free], 1)
-    scales, block = np.outer(scale, scale), np.ix_(free, free)
+    scales = np.outer(scale, scale)
+    block: Any = np.s_[:, :] if len(free) == len(gram) else np.ix_(free, free)
     scaled = gram[block] / scales
-    _, dependent = first_dependent(scaled, 1 / _MAX_INFLATION)
+    root, dependent = first_dependent(scaled, 1 / _MAX_INFLATION)
     if dependent is not None:
         raise Unidentified(explain(int(free[dependent])))
-    inflated = np.linalg.inv(scaled)
+    inverse_root = _triangular_inverse(root)
+    inflated = inverse_root.T @ inverse_root
     if inflated.diagonal().max() > _MAX_INFLATION:
         raise Unidentified(explain(int(free[np.argmax(inflated.diagonal())])))
     inverse = np.zeros_like(gram)
-    inverse[block] = (inflated + inflated.T) / (2 * scales)
+    inverse[block] = inflated / scales
     return inverse
+
+
+def _triangular_inverse(lower: Array) -> Array:
+    """By halves, in matrix products. numpy has no such routine, and scipy's threads would fight numpy's."""
+    half = len(lower) // 2
+    if half < 24:
+        return np.linalg.inv(lower)
+    result = np.zeros_like(lower)
+    result[:half, :half] = first = _triangular_inverse(lower[:half, :half])
+    result[half:, half:] = second = _triangular_inverse(lower[half:, half:])
+    result[half:, :half] = -second @ (lower[half:, :half] @ first)
+    return result

@@ -24,13 +24,18 @@ class Chunk(NamedTuple):
 
 def dense_chunks(matrix: Any) -> list[Chunk]:
     """Cut a CSR matrix into chunks, so that BLAS does the work and zeros cost little."""
-    chunks = []
+    chunks, used, place = [], np.zeros(matrix.shape[1], dtype=bool), np.empty(matrix.shape[1], dtype=np.intp)
     for start in range(0, matrix.shape[0], _CHUNK_POINTS):
         bounds = matrix.indptr[start : start + _CHUNK_POINTS + 1]
         entries = slice(bounds[0], bounds[-1])
-        columns, places = np.unique(matrix.indices[entries], return_inverse=True)
+        indices = matrix.indices[entries]
+        used[indices] = True
+        columns = np.flatnonzero(used)
+        used[columns], place[columns] = False, np.arange(len(columns))
         values = np.zeros((len(bounds) - 1, len(columns)), np.result_type(matrix.dtype, np.float32))
-        values[np.repeat(np.arange(len(values)), np.diff(bounds)), places] = matrix.data[entries]
+        values[np.repeat(np.arange(len(values)), bounds[1:] - bounds[:-1]), place[indices]] = matrix.data[
+            entries
+        ]
         chunks.append(Chunk(slice(start, start + len(values)), columns, values))
     return chunks
 

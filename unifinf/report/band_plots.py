@@ -74,13 +74,13 @@ def draw_band(
     ax: Any, frame: pd.DataFrame, number: int, count: int, pointwise: bool, strong: Any = None
 ) -> Drawn:
     """One of `count` curves, within the present view. Outside the range `strong`, its band is paler."""
-    frame = frame.sort_index()
+    frame = frame if frame.index.is_monotonic_increasing else frame.sort_index()
     alone = ~frame["piece"].duplicated(keep=False).to_numpy()
     if alone.all():
         return _draw_points(ax, frame, number, count, pointwise)
     if alone.any():
         _draw_points(ax, frame[alone], number, 1, pointwise)
-    return _draw_lines(ax, frame[~alone], number, count, pointwise, strong)
+    return _draw_lines(ax, frame[~alone] if alone.any() else frame, number, count, pointwise, strong)
 
 
 def _draw_lines(ax: Any, frame: pd.DataFrame, number: int, count: int, pointwise: bool, strong: Any) -> Drawn:
@@ -106,7 +106,9 @@ def _draw_lines(ax: Any, frame: pd.DataFrame, number: int, count: int, pointwise
 
 def _broken(frame: pd.DataFrame) -> pd.DataFrame:
     """A missing value between the pieces breaks lines and fills there."""
-    starts = np.flatnonzero(np.diff(frame["piece"])) + 1
+    starts = np.flatnonzero(np.diff(frame["piece"].to_numpy())) + 1
+    if len(starts) == 0:
+        return frame
     index = frame.index[np.insert(np.arange(len(frame)), starts, starts)]
     return pd.DataFrame(np.insert(frame.to_numpy(float), starts, np.nan, axis=0), index, frame.columns)
 
