@@ -25,7 +25,18 @@ ESTIMATORS = {
     "Legendre, affine": (uif.series, "y ~ s(x, basis='legendre', transform='affine')"),
     "Legendre, rank, zero truth": (uif.series, "y ~ s(x, basis='legendre')"),
 }
-TEST_DESIGNS = ("A", "B", "D", "F")
+# For the tests: each design's departure from a line, in squared standard deviations of x.
+BENDS = {
+    "A": 0.25,
+    "B": 0.11,
+    "C": 0.3,
+    "D": 0.2,
+    "E": 0.3,
+    "F": 0.16,
+    "G": 0.25,
+    "unequal": 0.3,
+    "garch": 0.15,
+}
 
 
 def both_fits(design: Design, estimator: str, data: pd.DataFrame) -> list[Any]:
@@ -72,26 +83,29 @@ def binsreg_trial(name: str, rng: np.random.Generator) -> dict[str, float]:
     return {"binsreg": 100 * ((band["cb_l"] <= truth) & (truth <= band["cb_r"])).all()}
 
 
-def rejections(test: Callable[[Any], Any], fits: list[Any], label: str) -> dict[str, float]:
-    return {f"{label}, {who}": 100 * test(res).reject for who, res in zip(("ours", "published"), fits)}
-
-
 def test_trial(name: str, estimator: str, rng: np.random.Generator) -> dict[str, float]:
     """On a line, on a line with a slight bend, and on a flat curve, which is only just increasing."""
     design = DESIGNS[name]
     data = design.sample(rng, np.zeros_like)
     x, error = data["x"], data["error"]
     z = (x - x.mean()) / x.std()
-    bend = {"A": 0.25, "B": 0.11, "D": 0.2, "F": 0.16}[name] * z**2
-    linear, bent, flat = (
-        both_fits(design, estimator, data.assign(y=y)) for y in (z + error, z + bend + error, error)
+    line, bent = z + error, z + BENDS[name] * z**2 + error
+    (on_line, published_on_line), (on_bent, published_on_bent) = (
+        both_fits(design, estimator, data.assign(y=y)) for y in (line, bent)
     )
-    return (
-        rejections(lambda res: res.spec_test("linear", nsims=2000), linear, "spec size")
-        | rejections(lambda res: res.spec_test("linear", nsims=2000), bent, "spec power")
-        | rejections(lambda res: res.shape_test("increasing", nsims=2000), flat, "increasing size")
-        | rejections(lambda res: res.shape_test("convex", nsims=2000), linear, "convex size")
-    )
+    on_flat = both_fits(design, estimator, data.assign(y=error))[0]
+    null, alternative = (res.spec_test(nsims=2000) for res in (published_on_line, published_on_bent))
+    return {
+        "size": 100 * on_line.spec_test(nsims=2000).reject,
+        "power": 100 * on_bent.spec_test(nsims=2000).reject,
+        "published size": 100 * null.reject,
+        "published power": 100 * alternative.reject,
+        "null ratio": null.statistic / null.critical_value,
+        "bent ratio": alternative.statistic / alternative.critical_value,
+        "line as known": 100 * on_bent.sup_t_test(np.poly1d(np.polyfit(x, bent, 1)), nsims=2000).reject,
+        "increasing": 100 * on_flat.shape_test("increasing", nsims=2000).reject,
+        "convex": 100 * on_line.shape_test("convex", nsims=2000).reject,
+    }
 
 
 def quiet(trial: Callable[..., dict[str, float]], *args: Any) -> dict[str, float]:
@@ -101,9 +115,15 @@ def quiet(trial: Callable[..., dict[str, float]], *args: Any) -> dict[str, float
 
 
 def summarized(trials: pd.DataFrame) -> pd.DataFrame:
-    """Rates, and the median of the ratios of median widths."""
+    """Rates, the median of the ratios of median widths, and the published test's power at a true 5%."""
     cells = trials.groupby(level=list(range(trials.index.nlevels)), sort=False)
-    return cells.agg({name: "median" if name == "width ratio" else "mean" for name in trials.columns})
+    table = cells.agg({name: "median" if name == "width ratio" else "mean" for name in trials.columns})
+    if "null ratio" not in table:
+        return table
+    table["bent ratio"] = cells.apply(
+        lambda t: 100 * (t["bent ratio"] > t["null ratio"].quantile(0.95)).mean()
+    )
+    return table.drop(columns="null ratio").rename(columns={"bent ratio": "published power at 5%"})
 
 
 PARTS = {
@@ -111,7 +131,7 @@ PARTS = {
     "held-out": (band_trial, [(name, estimator) for name in HELD_OUT for estimator in list(ESTIMATORS)[:2]]),
     "hard": (band_trial, [(name, "B-spline") for name in HARD]),
     "binsreg": (binsreg_trial, [(name,) for name in TUNING]),
-    "tests": (test_trial, [(name, estimator) for name in TEST_DESIGNS for estimator in list(ESTIMATORS)[:2]]),
+    "tests": (test_trial, [(name, "B-spline") for name in BENDS] + [("A", "binscatter")]),
 }
 
 

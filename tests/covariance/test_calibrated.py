@@ -61,6 +61,21 @@ def test_clusters(weighted):
     assert_allclose(ours["df"], np.minimum(1 / dense.concentration(sets), 11), rtol=1e-8)
 
 
+def test_a_specification_test_takes_half_of_what_the_jackknife_adds():
+    dense, sets = Dense(False), np.array([g == G for g in range(12)])
+    grid = np.linspace(DATA["x"].min(), DATA["x"].max(), 7)
+    at, line = dense_design(DATA, 3, 3, grid)[1], np.c_[np.ones(300), DATA[["x", "w1", "w2"]]]
+    curve, null = at @ dense.influence, np.c_[np.ones(7), grid, at[:, -2:]] @ np.linalg.pinv(line)
+    refits = [at @ np.linalg.lstsq(dense.design[~s], dense.y[~s], rcond=None)[0] for s in sets]
+    left_out, scores = curve @ dense.y - np.array(refits), sets * dense.resid
+    influences = (left_out + scores @ curve.T) / 2 - scores @ null.T
+    t = np.abs((curve - null) @ dense.y) / np.sqrt((influences**2).sum(axis=0) * 11 / 12)
+    shares = (curve - null) ** 2 @ sets.T
+    df = np.minimum(shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1), 11)
+    ours = uif.series(FORMULA, DATA).fit("cluster", {"groups": "g"}).spec_test("linear", grid=7)
+    assert ours.statistic == pytest.approx(stats.norm.isf(stats.t.sf(t, df)).max(), rel=1e-6)
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(
     ("cov_type", "model", "times", "nperiods"),

@@ -30,17 +30,19 @@ def calibrated(covariance: Covariance, fit: LinearFit) -> Sampling:
     if covariance.kind == "nonrobust":
         return Sampling(covariance.published(fit), fit.df_resid)
     if covariance.kind == "cluster":
-        meat, df = combined([by_clusters(fit, grouping) for grouping in covariance.groupings])
+        meat, df, excess = combined([by_clusters(fit, grouping) for grouping in covariance.groupings])
     elif covariance.kind == "hac-groupsum":
-        meat, df = by_period_windows(fit, covariance)
+        meat, df, excess = by_period_windows(fit, covariance)
     elif covariance.options.has_lags:
-        meat, df = by_row_windows(fit, covariance)
+        meat, df, excess = by_row_windows(fit, covariance)
     else:
-        meat, df = _by_rows(fit, 2 if covariance.kind == "HC3" else 1)
+        meat, df, excess = _by_rows(fit, 2 if covariance.kind == "HC3" else 1)
     cov = fit.sandwich(meat)
     if covariance.weights is not None:
         cov = positive_part(cov) if is_bartlett(covariance.weights) else repaired(cov)
-    return Sampling(cov, df)
+    if np.ndim(excess) == 0:
+        return Sampling(cov, df)
+    return Sampling(cov, df, excess=lambda: tuple(fit.bread @ excess @ fit.bread.T))
 
 
 def calibration_words(covariance: Covariance) -> str:

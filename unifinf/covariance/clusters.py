@@ -13,6 +13,7 @@ from unifinf.covariance.jackknife import Jackknife, membership, set_grams
 from unifinf.covariance.published import Grouping, outer_sum
 from unifinf.covariance.sets import (
     Calibration,
+    excess_sums,
     heavy_sets,
     is_cheap,
     leverage_by_cell,
@@ -72,7 +73,9 @@ def by_clusters(fit: LinearFit, grouping: Grouping) -> Calibration:
     light_share = max(light / fit.layout.size, np.sum(np.delete(sizes / fit.nobs, heavy) ** 2))
     freedom = Freedom(fit, partial(shares_from_grams, grams=squared), light_share, blind, exact)
     return Calibration(
-        meat + unseen_noise(fit, blind + level), lambda loadings: np.minimum(freedom(loadings), count - 1)
+        meat + unseen_noise(fit, blind + level),
+        lambda loadings: np.minimum(freedom(loadings), count - 1),
+        (count - 1) / count * excess_sums(left_out, scores),
     )
 
 

@@ -23,6 +23,13 @@ _EXACT_WORK = 2e7
 class Calibration(NamedTuple):
     meat: Array
     df: Any
+    excess: Any = 0  # see `excess_sums`
+
+
+def excess_sums(left_out: Array, scores: Array) -> Any:
+    """The products with what leaving out adds to the scores: of the result, and of that excess itself."""
+    excess = left_out - scores
+    return np.array([left_out.T @ excess, excess.T @ excess]) if len(excess) else 0
 
 
 def unseen_noise(fit: LinearFit, blind: list[Array], overlap: int = 1) -> Array | float:

@@ -17,6 +17,7 @@ from unifinf.covariance.sets import (
     HEAVY_SET,
     Calibration,
     blind_rows,
+    excess_sums,
     heavy_sets,
     is_cheap,
     leverage_by_cell,
@@ -72,11 +73,12 @@ class _Windows:
 
     def correction(
         self, jackknife: Jackknife, grams: Any, scores: Array, adjusted: Array
-    ) -> tuple[Array, list[Array]]:
+    ) -> tuple[Array, list[Array], Any]:
         """What leaving out the heavy windows adds to the kernel's sum of the adjusted scores."""
         left_out, blind = jackknife.leave_out(grams, scores)
-        meat = max(1 - self.share, 0.5) * outer_sum(left_out) - (0 if self.exact else outer_sum(adjusted))
-        return meat / self.overlap, blind
+        factor = max(1 - self.share, 0.5)
+        meat = factor * outer_sum(left_out) - (0 if self.exact else outer_sum(adjusted))
+        return meat / self.overlap, blind, factor / self.overlap * excess_sums(left_out, scores)
 
     def freedom(self, fit: LinearFit, shares: Any, light: float, blind: list[Array]) -> Freedom:
         light_share = max(light / (fit.layout.size * self.overlap), min(self.share, HEAVY_SET))
@@ -93,13 +95,15 @@ def by_period_windows(fit: LinearFit, covariance: Covariance) -> Calibration:
     meat: Any = 0 if windows.replaces_kernel else covariance.period_meat(adjusted)
     if windows.leaves_out:
         jackknife = Jackknife.of(fit.bread, fit.gram)
-        correction, blind = windows.correction(jackknife, grams, scores, dense(sets[heavy] @ adjusted))
+        correction, blind, excess = windows.correction(
+            jackknife, grams, scores, dense(sets[heavy] @ adjusted)
+        )
         meat = meat + correction + unseen_noise(fit, blind, windows.overlap)
     else:
-        blind = fit.blocks.sum(blind_rows)
+        blind, excess = fit.blocks.sum(blind_rows), 0
         meat = meat + unseen_noise(fit, blind)
     freedom = windows.freedom(fit, partial(shares_from_grams, grams=squared), light, blind)
-    return Calibration(meat + unseen_noise(fit, level), freedom)
+    return Calibration(meat + unseen_noise(fit, level), freedom, excess)
 
 
 class _WindowBlock:
@@ -127,22 +131,22 @@ class _WindowBlock:
         inside = np.searchsorted(wanted, first + windows.overlap) > np.searchsorted(wanted, first)
         return order[inside], windows.members(times[inside], wanted), light
 
-    def sums(self, jackknife: Jackknife) -> tuple[Any, list[Array], float]:
+    def sums(self, jackknife: Jackknife) -> tuple[Any, list[Array], float, Any]:
         block, windows = self.block, self.windows
         rows, members, light = self._heavy
         scores = restored_scores(block, None)[0]
         adjusted = scores * inflation(block.leverage)
         meat = 0 if windows.replaces_kernel else self.covariance.lag_meat(block, adjusted)
         if not windows.leaves_out:
-            return meat, blind_rows(block, np.asarray(block.rows.time) >= block.rows.own_periods[0]), light
+            return meat, blind_rows(block, np.asarray(block.rows.time) >= block.rows.own_periods[0]), light, 0
         regressors = block.design.take(rows)
         sums = [
             dense(sparse.csr_array(members.multiply(each[rows])) @ regressors) for each in (scores, adjusted)
         ]
-        correction, blind = windows.correction(
+        correction, blind, excess = windows.correction(
             jackknife, set_grams(members, regressors, block.weights[rows]), *sums
         )
-        return meat + correction, blind, light
+        return meat + correction, blind, light, excess
 
     def heavy_rows(self) -> tuple[Any, Any]:
         """The weighted regressors of the rows in heavy windows, and those windows by those rows."""
@@ -155,7 +159,7 @@ def by_row_windows(fit: LinearFit, covariance: Covariance) -> Calibration:
     windows = _Windows.of(fit, covariance, fit.nobs, fit.nobs + entities * covariance.lags)
     blocks = fit.blocks.map(partial(_WindowBlock, covariance, windows))
     jackknife, history = Jackknife.of(fit.bread, fit.gram), covariance.lags
-    (meat, blind, light), heavy = blocks.sum_and_keep(
+    (meat, blind, light, excess), heavy = blocks.sum_and_keep(
         lambda block: (block.sums(jackknife), block.heavy_rows()), history=history
     )
 
@@ -163,4 +167,4 @@ def by_row_windows(fit: LinearFit, covariance: Covariance) -> Calibration:
         return heavy.sum(lambda parts: shares_from_rows(directions, *parts))
 
     unseen = unseen_noise(fit, blind, windows.overlap if windows.leaves_out else 1)
-    return Calibration(meat + unseen, windows.freedom(fit, shares, light, blind))
+    return Calibration(meat + unseen, windows.freedom(fit, shares, light, blind), excess)

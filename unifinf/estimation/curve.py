@@ -169,7 +169,7 @@ class SeriesCurve(Curve):
         if not self.small_sample:
             return less_known(self, null) if null.fitted else self.less_least_squares(null)
         curve, (projection, known) = copy.copy(self), _NullFit(self._center, null).projection()
-        sampling = self._sampling().mapped(projection)
+        sampling = self._sampling().residual(projection)
         curve._estimate, curve._sampling = None, lambda: sampling
         curve._coefficients = projection @ (self._coefficients - known)
         return curve

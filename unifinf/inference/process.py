@@ -87,6 +87,23 @@ class Sampling:
     cov: Any
     df: float | Callable[[Loadings], Array] = np.inf
     unit: float | None = None
+    # A jackknife adds an excess to each set's plain influence. These are the sums of the jackknife's
+    # influences times that excess, and of the excess times itself.
+    excess: Callable[[], tuple[Array, Array]] | None = None
+
+    def residual(self, projection: Array) -> "Sampling":
+        """The sampling of what a projection leaves of the vector, once a smaller model is taken out.
+
+        A set that decides the end of a curve has little leverage on that model, whose influences therefore
+        have no excess. The curve's keep half of theirs, which leaves the variance about unbiased: the rest
+        is room for a band's bias, and under the smaller model there is none.
+        """
+        result = self.mapped(projection)
+        if self.excess is None:
+            return result
+        (mixed, squared), taken = self.excess(), np.eye(len(projection)) / 2 - projection
+        cross = projection @ mixed @ taken.T
+        return replace(result, cov=result.cov + cross + cross.T + taken @ squared @ taken.T)
 
     def mapped(self, matrix: Array) -> "Sampling":
         """The sampling of the matrix times the vector."""
