@@ -1,6 +1,6 @@
 """Coverage of 95% bands in dynamic panels, on the central 95% of the lagged outcome.
 
-    python benchmarks/panel_coverage.py [--reps 400] [--jobs 1] [--table main|methods|harder|iv]
+    python benchmarks/panel_coverage.py [--reps 1000] [--jobs 1] [--table main|methods|harder|iv]
 
 The models are those of Lee's section 5. The bands are for the curve at the average effect, for the curve
 less its value at 0, and for its slope. The half-width and the root mean squared error are those of the
@@ -100,7 +100,7 @@ def run(number, design, reps):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--reps", type=int, default=400)
+    parser.add_argument("--reps", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--table", choices=TABLES, default="main")
     options = parser.parse_args()

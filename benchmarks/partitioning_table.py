@@ -1,6 +1,6 @@
 """Table IV.2 of Feng (2019), rerun with the published procedure, beside the printed figures.
 
-    python benchmarks/partitioning_table.py [--reps 2000] [--jobs 2]
+    python benchmarks/partitioning_table.py [--reps 1000] [--jobs 2]
 
 y = sin(pi x - pi / 2) / (1 + 2 (2x - 1)^2 (sign(2x - 1) + 1)) + N(0, 1), with x uniform and n = 1,000.
 Linear splines and Daubechies wavelets of order 2, on evenly spaced knots, with HC2 errors.
@@ -37,7 +37,7 @@ def trial(basis: str, rule: str, j: int, rng: np.random.Generator) -> dict[str, 
 
 
 def main() -> None:
-    arguments = options(__doc__, reps=2000).parse_args()
+    arguments = options(__doc__, reps=1000).parse_args()
     printed = {(*cell, j): pair for cell, pairs in PRINTED.items() for j, pair in enumerate(pairs)}
     trials = replicate(trial, list(printed), arguments.reps, arguments.jobs, "Table IV.2")
     table = trials.groupby(level=[0, 1, 2], sort=False).mean()
