@@ -1,6 +1,7 @@
 """The columns of the linear terms. Patsy decides the coding; applying it needs only plain data."""
 
-from collections.abc import Mapping
+import ast
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import patsy
 from unifinf._checks import check_size
 from unifinf._typing import Array
 from unifinf.design.columns import Labels, Scale, as_numbers, is_date
-from unifinf.design.expressions import Categorical, names_in
+from unifinf.design.expressions import Categorical, called_name, names_in, parse
 from unifinf.design.text import MOST_IMPLICIT_LEVELS, refuse_disguised_numbers, refuse_many_dummies
 
 
@@ -76,8 +77,10 @@ class Coding:
     levels: dict[str, pd.Index]
 
     @classmethod
-    def learn(cls, terms: tuple[tuple[str, ...], ...], factors: Mapping[str, Factor]) -> "Coding":
-        """Code the terms as statsmodels would beside an intercept."""
+    def learn(
+        cls, terms: tuple[tuple[str, ...], ...], factors: Mapping[str, Factor], by: Iterable[str | None] = ()
+    ) -> "Coding":
+        """Code the terms as statsmodels would beside an intercept, and a level for each group of `by`."""
         used = {code: factors[code] for term in terms for code in term}
         levels = {code: factor.labels.levels for code, factor in used.items() if factor.labels is not None}
         for code, found in levels.items():
@@ -85,7 +88,10 @@ class Coding:
                 refuse_many_dummies(found, code)
             check_size(f"The {len(found):,} dummies of {code}", len(found) ** 2 * 8, _ABSORB_INSTEAD)
         prototypes = {code: _prototype(factor) for code, factor in used.items()}
-        termlist = [patsy.INTERCEPT] + [patsy.Term([patsy.LookupFactor(c) for c in term]) for term in terms]
+        grouping = {_unwrapped(code) for code in by if code}
+        implied = [(code,) for code in used if _unwrapped(code) in grouping]
+        everything = dict.fromkeys([(), *implied, *terms])
+        termlist = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in everything]
         try:
             (info,) = patsy.design_matrix_builders(
                 [termlist], lambda: iter([prototypes]), patsy.EvalEnvironment([])
@@ -94,7 +100,7 @@ class Coding:
             raise ValueError(f"Cannot code the linear terms of the formula: {error}") from error
         names = iter(info.column_names)
         products = [_product(part, names) for parts in info.term_codings.values() for part in parts]
-        return cls(tuple(product for product in products if product.codes and product.names), levels)
+        return cls(tuple(p for p in products if p.names and p.codes not in [(), *implied]), levels)
 
     @property
     def names(self) -> list[str]:
@@ -129,6 +135,12 @@ class Coding:
 
 
 _ABSORB_INSTEAD = "Absorb effects that have many levels with absorb= instead of writing them as dummies."
+
+
+def _unwrapped(code: str) -> str:
+    """The variable in C(...), or the expression as it is."""
+    node = parse(code)
+    return ast.unparse(node.args[0] if isinstance(node, ast.Call) and called_name(node) == "C" else node)
 
 
 def _prototype(factor: Factor) -> Any:

@@ -163,7 +163,7 @@ class Dataset:
         self._refuse_infinite(variables.numeric() | extra, keep)
         rows: Any = slice(None) if keep.all() else np.flatnonzero(keep)
         factors = {code: factor.take(rows) for code, factor in variables.factors.items()}
-        coding = Coding.learn(self.terms.linear, factors)
+        coding = Coding.learn(self.terms.linear, factors, [spec.by for spec in self.specs])
         index = self.frame.index[rows]
         assert self.terms.outcome is not None
         return Sample(

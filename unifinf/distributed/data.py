@@ -185,7 +185,8 @@ def _surveyed(reading: Reading, is_panel: bool, frames: Sequence[Delayed]) -> Su
 
 def _agreed(dataset: DaskDataset, reading: Reading, options: CovarianceOptions, found: Survey) -> Blocks:
     linear = dataset.terms.linear
-    coding = Coding.learn(linear, {code: found.factor(code) for term in linear for code in term})
+    factors = {code: found.factor(code) for term in linear for code in term}
+    coding = Coding.learn(linear, factors, [spec.by for spec in dataset.specs])
     groups = tuple(filter(None, (found.labels(("cluster", place)) for place in range(len(reading.groups)))))
     cells = None
     if len(groups) == 2:
