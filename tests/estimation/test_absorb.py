@@ -126,6 +126,8 @@ def test_singletons_are_dropped_until_none_is_left_and_counted():
     data.loc[0, ["g", "t"]], data.loc[1, "t"] = (100, 200), 200  # dropping the first leaves the second alone
     res = uif.series(RHS, data, absorb=["g", "t"]).fit()
     assert res.nobs == 298 and "2 singletons" in res.summary().as_text()
+    with pytest.warns(uif.DataWarning, match="no effect for"):
+        assert_allclose(res.predict(data), res.fittedvalues.reindex(data.index))
 
 
 @pytest.mark.parametrize(

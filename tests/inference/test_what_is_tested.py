@@ -33,7 +33,9 @@ def fit(rhs, y=None, **options):
     return uif.series(f"y ~ {rhs}", DATA if y is None else DATA.assign(y=y + DATA["e"])).fit(**options)
 
 
-@pytest.mark.parametrize("controls", ["w:C(g)", "w:g", "w + g:w", "w + w:I(g == 'b')", "w + w:C(g, Sum)"])
+@pytest.mark.parametrize(
+    "controls", ["w:C(g)", "w:g", "w * g", "w + g:w", "w + w:I(g == 'b')", "w + w:C(g, Sum)"]
+)
 @pytest.mark.parametrize("at", ["mean", "zero", {"w": 5.0}])
 def test_controls_that_interact_with_the_groups_take_each_groups_own_level(controls, at):
     res = fit(f"s(x, by=g, nbins=2) + {controls}", DATA["w"] * (DATA["g"] == "b"))
@@ -42,8 +44,11 @@ def test_controls_that_interact_with_the_groups_take_each_groups_own_level(contr
     assert_allclose(res.band(grid=[3], at=at).to_frame()["estimate"], expected, atol=1e-9)
 
 
-def test_a_categorical_control_that_interacts_with_the_groups_is_at_its_overall_shares():
-    res = fit("s(x, by=g, nbins=2) + h + w:h + w:h:g")
+@pytest.mark.parametrize("controls", ["h + w:h + w:h:g", "h + h:g", "C(h):g", "h * g"])
+def test_a_categorical_control_that_interacts_with_the_groups_is_at_its_overall_shares(controls):
+    res = fit(f"s(x, by=g, nbins=2) + {controls}")
+    theirs = smf.ols(f"y ~ g * x + {controls}", DATA).fit()
+    assert_allclose(fit(f"s(x, by=g, nbins=1, degree=1) + {controls}").resid, theirs.resid, atol=1e-8)
     expected = [res.predict(DATA.assign(x=3.0, g=group)).mean() for group in "abc"]
     assert_allclose(res.band(grid=[3]).to_frame()["estimate"], expected)
 
@@ -74,6 +79,17 @@ def test_parallel_curves_on_different_distributions_of_x(small_sample):
         fanning.spec_test("constant", group=pair).reject and fanning.compare_groups(reference="mean").reject
     )
     assert not fanning.spec_test("linear", group=pair).reject
+
+
+def test_a_null_that_the_basis_cannot_follow_cancels_in_a_difference():
+    data = DATA.assign(y=DATA["y"] + 5 * DATA["x"] * (DATA["h"] == "u"))
+    res = uif.binscatter("y ~ s(x, by=h, nbins=6) + w", data).fit(bias_correction=None)
+    assert [res.spec_test(null, group=("u", "v")).reject for null in ("linear", "constant")] == [False, True]
+
+
+def test_a_median_that_cannot_be_found_for_each_group_warns():
+    with pytest.warns(uif.InferenceWarning, match="Write them as w \\+ w:g"):
+        fit("s(x, by=g, nbins=2) + w:g").band(at="median")
 
 
 def test_a_null_on_a_stretch_is_fitted_there():

@@ -1,6 +1,7 @@
 """A curve less a parametric one, for specification tests."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -57,8 +58,10 @@ def misfit_for(curve: Curve, null: Parametric, request: Request) -> Curve:
     """The curve less the null, which is fitted to what is tested: a difference, or a stretch of x."""
     first = contrasts(curve, request.group)[0]
     if len(first) == 2:
-        rest = less_known(curve, null, only=first[0])
-        return rest if null.columns is None else _LessProjection(rest, null, request, first)
+        if null.columns is None:
+            return less_known(curve, null, only=first[0])
+        # Each curve's own misfit comes first, so that what the basis cannot follow of the null cancels.
+        return _LessProjection(curve.misfit(replace(null, known=None, fitted=False)), null, request, first)
     if null.columns is None:
         return less_known(curve, null)
     is_stretch = request.trim > 0 or np.ndim(request.grid) > 0

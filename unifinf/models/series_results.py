@@ -220,11 +220,11 @@ class SeriesResults(CurveResults):
             block.rows.y - Design.apply(block.design, self._solution.fit.coefficients)
         )
         total = np.zeros(len(frame))
-        for labels, values in zip(self._data.in_memory("absorb").absorbed, effects):
+        sample = self._data.in_memory("absorb")
+        for labels, values in zip(sample.absorbed, effects):
             if has_column(frame, labels.name):
-                total += np.append(values, np.nan)[
-                    Labels.of(column(frame, labels.name), labels.name).coded_as(labels.levels)
-                ]
+                given = Labels.of(column(frame, labels.name), labels.name)
+                total += np.append(values, np.nan)[_known(given, labels.levels, bool(sample.dropped))]
         return total
 
     def get_prediction(self, exog: Any = None) -> Any:
@@ -353,6 +353,19 @@ def tests_table(tests: list[CurveTest], alpha: float) -> Table:
     header = ["Null hypothesis", "sup-t", f"{100 * alpha:g}% crit.", "p-value"]
     rows = [[t.null, f"{t.statistic:.3f}", f"{t.critical_value:.3f}", pvalue(t.pvalue)] for t in tests]
     return Table(header, rows)
+
+
+def _known(given: Labels, levels: pd.Index, rows_were_dropped: bool) -> Array:
+    """Codes into a fit's levels. Where it dropped rows, such as singletons, levels may have gone too."""
+    unseen = np.append(~given.levels.astype(object).isin(levels.astype(object)), False)[given.codes]
+    if rows_were_dropped and unseen.any():
+        warn(
+            f"The fit has no effect for {given.name} = {listing(given.levels[given.codes[unseen][:1]])}, so "
+            f"{unseen.sum():,} predictions are NaN. Without that column they are at the average effect.",
+            DataWarning,
+        )
+        given = replace(given, codes=np.where(unseen, -1, given.codes))
+    return given.coded_as(levels)
 
 
 def _fitted_values(mean: float, block: Fitted) -> Array:

@@ -56,17 +56,14 @@ def held_values(at: Any, problem: Problem, recipe: Recipe, terms: Sequence[Term]
     given = {
         key: value for key, value in given.items() if not any(key in terms[k].spec.names for k in points)
     }
-    entangled, controls = terms_reading(recipe.coding, term.spec.variables), None
-    if (
-        term.spec.by
-        and term.groups is not None
-        and (with_groups := terms_reading(recipe.coding, (term.spec.by,)))
-    ):
+    caveat, controls = _caveat_on_x(term, terms_reading(recipe.coding, term.spec.variables)), None
+    with_groups = terms_reading(recipe.coding, (term.spec.by,)) if term.spec.by else []
+    if term.spec.by and term.groups is not None and with_groups:
         controls = hold_by_group(recipe, given, defaults, term.spec.by, term.groups, additive=at != "median")
-        entangled += with_groups if controls is None else []
+        caveat = caveat or _caveat_on_groups(term, with_groups) * (controls is None)
     if controls is None:
         controls = np.tile(recipe.hold(given, defaults) if given else defaults, (len(term.marginals), 1))
-    return Held(controls, points, _caveat(term, entangled), _level_caveat(problem, terms, number, points))
+    return Held(controls, points, caveat, _level_caveat(problem, terms, number, points))
 
 
 def _held_points(at: Mapping[str, Any], terms: Sequence[Term], number: int) -> dict[int, Array]:
@@ -85,13 +82,19 @@ def _held_points(at: Mapping[str, Any], terms: Sequence[Term], number: int) -> d
     return points
 
 
-def _caveat(term: Term, entangled: list[str]) -> str:
-    if not entangled:
-        return ""
+def _caveat_on_x(term: Term, entangled: list[str]) -> str:
+    return bool(entangled) * (
+        f"The controls {listing(entangled)} share a variable with {term.spec.label}, but are held fixed "
+        "along it. Bands and tests are about that term alone, not about the variable's whole effect: for "
+        "that use predict, a surface s(x, w), or s(x, by=g)."
+    )
+
+
+def _caveat_on_groups(term: Term, entangled: list[str]) -> str:
     return (
-        f"The controls {listing(dict.fromkeys(entangled))} share a variable with {term.spec.label}, but "
-        "are held fixed along it and across its groups. Bands and tests are about that term alone, not "
-        "about the variable's whole effect: for that use predict, a surface s(x, w), or s(x, by=g)."
+        f"The controls {listing(entangled)} involve {term.by}, but cannot be set to each group's own value, "
+        f"so the levels of the curves leave out their effect. Write them as w + w:{term.by}, with the main "
+        "effect, or compare shapes with reference= or deriv=1."
     )
 
 
