@@ -11,6 +11,7 @@ from scipy import linalg, signal, stats
 
 import unifinf as uif
 from unifinf.models.trend_rate import fieller
+from unifinf.models.trend_slopes import larger_cov
 
 N = 200
 
@@ -391,9 +392,64 @@ def test_the_natural_rate_is_that_of_the_long_run(data, small_sample):
     assert_allclose(expected["estimate"], -res.trend / res.params.sum())
     for terms in ("x + diff(x)", "lag(x) + diff(x)", "x + I(x - lag(x))"):
         found = fit(terms).natural_rate("x").to_frame()
-        assert_allclose(found["center"], expected["center"], atol=1e-9)
-        # The larger of two covariances is not quite the same in other coordinates.
-        assert_allclose(found["upper"] - found["lower"], expected["upper"] - expected["lower"], rtol=0.03)
+        assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_band_does_not_depend_on_how_the_regressors_are_written(seed):
+    first, *others = (
+        uif.trend(f"y ~ {terms}", simulate(seed=seed), bandwidth=0.2).fit().band(at="zero", nsims=200)
+        for terms in ("w + x + lag(x)", "w + x + diff(x)", "I(1e6 * (w + x)) + x + diff(x)")
+    )
+    for other in others:
+        assert_allclose(other.to_frame(), first.to_frame(), atol=1e-8)
+
+
+def test_the_larger_covariance_is_the_larger_on_each_common_axis():
+    axes = np.random.default_rng(0).standard_normal((3, 3))
+    hac, implied, expected = (axes * each @ axes.T for each in ([1, 5, -1], [2, 3, 4], [2, 5, 4]))
+    assert_allclose(larger_cov(hac, implied), expected)
+
+
+@pytest.mark.parametrize(
+    ("term", "constant", "weight"),
+    [
+        ("np.maximum(diff(x), 0)", 0, 0),
+        ("np.abs(x - lag(x))", 0, 0),
+        ("I(diff(x) ** 2)", 0, 0),
+        ("I((diff(x) > 0) * diff(x))", 0, 0),
+        ("np.abs(diff(x)):w", 0, 0),
+        ("np.exp(diff(x))", 1, 0),
+        ("I((lag(x) + lag(x, 2)) / 2)", 0, 1),
+        ("I(3 - lag(x) - 2 * lag(x, 2))", 3, -3),
+    ],
+)
+def test_a_term_with_a_steady_state(data, term, constant, weight):
+    res = uif.trend(f"y ~ x + {term}", data, bandwidth=0.15).fit()
+    rate, slope = res.natural_rate("x", nsims=200).to_frame(), res.params.iloc[1]
+    assert_allclose(rate["estimate"], -(res.trend + constant * slope) / (res.params["x"] + weight * slope))
+    level = rate["pointwise_upper"].loc[50]
+    at = dict(zip(res.params.index, [level, constant + weight * level]))
+    outcome = res.band(at=at, grid=[50]).to_frame().iloc[0]
+    assert outcome["center"] / outcome["se"] == pytest.approx(stats.t.isf(0.025, rate["df"].loc[50]))
+
+
+def test_the_rate_of_a_variable_that_enters_only_by_a_sum(data):
+    res = uif.trend("y ~ I(x + lag(x))", data).fit(small_sample=False)
+    assert_allclose(res.natural_rate("x").to_frame()["estimate"], -res.trend / (2 * res.params.iloc[0]))
+
+
+@pytest.mark.parametrize("term", ["I(diff(x) + w)", "diff(w):x", "np.abs(lag(x))", "center(np.abs(diff(x)))"])
+def test_a_term_without_a_known_steady_state(data, term):
+    with pytest.raises(ValueError, match="no single natural rate"):
+        uif.trend(f"y ~ x + {term}", data).fit().natural_rate("x")
+
+
+@pytest.mark.parametrize("make", [pd.Series.shift, pd.Series.diff, lambda x: x.rolling(8).mean()])
+def test_a_handmade_lag_beside_a_natural_rate_gets_a_warning(data, make):
+    res = uif.trend("y ~ x + w + made", data.assign(made=make(data["x"]))).fit()
+    with pytest.warns(uif.InferenceWarning, match="periods of x make up 'made', which"):
+        res.natural_rate("x", nsims=200)
 
 
 def test_a_long_run_rate_ends_where_a_test_of_zero_starts_to_reject(data):

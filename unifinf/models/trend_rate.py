@@ -17,20 +17,24 @@ from unifinf.inference.student import student_quantile
 class NaturalRate(DerivedCurve):
     """Where the expected outcome crosses zero, with its error by the delta method.
 
-    `source` has the regressor at `level`, and `slope` sums the `entries` of its Gaussian vector.
+    `source` has the regressor at `level`, and `slope` is its Gaussian vector times `weights`.
     """
 
-    def __init__(self, source: Curve, name: str, level: float, slope: float, entries: Array) -> None:
+    def __init__(self, source: Curve, name: str, level: float, slope: float, weights: Array) -> None:
         super().__init__(source)
         self.label = self.outcome = f"natural rate of {name}"
-        self.name, self.level, self.slope, self.entries = name, level, slope, entries
+        self.name, self.level, self.slope = name, level, slope
+        self.entries = np.flatnonzero(weights)
+        self.weights = weights[self.entries]
 
     def evaluate(self, points: Array, deriv: Orders, group: int = 0) -> Process:
         outcome = self.source.evaluate(points, deriv, group)
         distance = -outcome.center / self.slope
         count = len(self.entries)
         places = np.repeat(np.arange(len(outcome)), count), np.tile(self.entries, len(outcome))
-        of_slope = sparse.csr_array((np.repeat(distance, count), places), shape=outcome.matrix.shape)
+        of_slope = sparse.csr_array(
+            (np.outer(distance, self.weights).ravel(), places), shape=outcome.matrix.shape
+        )
         loadings = (outcome.matrix + of_slope) / -self.slope
         estimate = self.level - outcome.estimate / self.slope
         sampling = outcome.sampling
@@ -48,8 +52,8 @@ def rate_band(rate: NaturalRate, request: Request, alpha: float, nsims: int, rng
     process, (part,) = evaluation.process, evaluation.parts
     if process.sampling.unit is not None:
         return band
-    with_slope = process.sampling.cov[:, rate.entries].toarray().sum(axis=1)
-    relative_variance = with_slope[rate.entries].sum() / rate.slope**2
+    with_slope = process.sampling.cov[:, rate.entries].toarray() @ rate.weights
+    relative_variance = with_slope[rate.entries] @ rate.weights / rate.slope**2
     relative_cov = process.matrix @ with_slope / rate.slope
     frame = band.to_frame()
     for prefix, gaussian in (("", band.critical_value), ("pointwise_", -special.ndtri(alpha / 2))):

@@ -12,18 +12,17 @@ from scipy import sparse
 
 from unifinf._checks import check_choice, check_share
 from unifinf._typing import Array, Seed
-from unifinf.design.frames import column, has_column
-from unifinf.design.timeline import Timeline
-from unifinf.exceptions import DataWarning, InferenceWarning, warn
+from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.band import Band
 from unifinf.inference.evaluation import Request
-from unifinf.inference.matrices import positive_part, repaired
 from unifinf.inference.process import Sampling
 from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED
 from unifinf.models.base import sample_facts
 from unifinf.models.curves import CurveResults
 from unifinf.models.trend_curve import Smoothing, TrendCurve, calibrated_sampling, published_sampling
+from unifinf.models.trend_new import TrendRows, new_rows
 from unifinf.models.trend_rate import NaturalRate, rate_band
+from unifinf.models.trend_slopes import larger_cov
 from unifinf.models.trend_steady import SteadyState
 from unifinf.report.summary import Column, Summary, number
 from unifinf.smoothing.autoregression import Autoregression
@@ -176,12 +175,12 @@ class TrendResults(CurveResults):
         """
         steady = SteadyState.of(name, self._sample.recipe.coding)
         held, means = self._held(at), self._held("mean")
-        if isinstance(at, Mapping) and (held != means)[steady.levels | steady.changes].any():
+        if isinstance(at, Mapping) and (held != means)[steady.tied].any():
             raise ValueError(f"at sets {name}, whose level is what is sought. Set only the other regressors.")
-        level = float(held[steady.levels][0])
-        slope = float(self.model._slopes.coefficients[steady.levels].sum())
-        entries = len(self._smoother.blocks.counts) + np.flatnonzero(steady.levels)
-        rate = NaturalRate(self._curve_at(steady.held(held, level)), name, level, slope, entries)
+        steady.warn_of_handmade(name, self._series)
+        level, slope = steady.level_in(held), float(self.model._slopes.coefficients @ steady.weights)
+        weights = np.append(np.zeros(len(self._smoother.blocks.counts)), steady.weights)
+        rate = NaturalRate(self._curve_at(steady.held(held, level)), name, level, slope, weights)
         return self._labelled(rate_band(rate, Request(grid=grid, trim=trim), alpha, nsims, rng))
 
     @wraps(CurveResults.band)
@@ -211,8 +210,8 @@ class TrendResults(CurveResults):
         """
         if exog is None:
             return self.fittedvalues
-        index, *rows = self._new_rows(exog)
-        return pd.Series(self._predicted(*rows), index=index)
+        rows = new_rows(exog, self._sample, self._series, self._smoothing)
+        return pd.Series(self._predicted(rows), index=rows.labels)
 
     def get_prediction(self, exog: Any = None) -> Any:
         """Predictions with their pointwise standard errors, as in statsmodels.
@@ -231,55 +230,18 @@ class TrendResults(CurveResults):
         """
         from statsmodels.regression.linear_model import PredictionResults
 
-        index, usable, times, x = self._new_rows(exog)
-        variance = np.full(len(index), np.nan)
+        rows = new_rows(exog, self._sample, self._series, self._smoothing)
+        variance = np.full(len(rows.labels), np.nan)
         plain = replace(self._curve(None, "zero"), smoothing=replace(self._smoothing, corrected=False))
-        variance[usable] = plain.variance_at(times, x)
+        variance[rows.usable] = plain.variance_at(rows.times, rows.x)
         scale = float(np.sum(self.resid**2)) / self.df_resid
-        mean = self._predicted(usable, times, x)
-        return PredictionResults(mean, variance, scale, self.df_resid, "norm", index)
+        return PredictionResults(self._predicted(rows), variance, scale, self.df_resid, "norm", rows.labels)
 
-    def _predicted(self, usable: Array, times: Array, x: Array) -> Array:
-        values = np.full(len(usable), np.nan)
-        values[usable] = self._smoothing.fit(self.model._net_outcome, times) + self.params.to_numpy() @ x
+    def _predicted(self, rows: TrendRows) -> Array:
+        values = np.full(len(rows.usable), np.nan)
+        trend = self._smoothing.fit(self.model._net_outcome, rows.times)
+        values[rows.usable] = trend + self.params.to_numpy() @ rows.x
         return values
-
-    def _new_rows(self, new: Any) -> tuple[pd.Index, Array, Array, Array]:
-        """The labels of new data, which rows are complete, and those rows' times and regressors."""
-        if new is None:
-            times = self._series.in_sample_order(self._series.numbers)
-            return self._sample.index, np.ones(self.nobs, dtype=bool), times, self._sample.controls
-        rows = self._sample.recipe.new_rows(new, ())
-        name, scale = self._series.timeline.name, self._series.scale
-        values = self._new_times(rows.frame)
-        if values.notna().any():
-            values = pd.Series(Timeline.of(values, name, "observed").times)
-        times = scale.numbers(values, name)
-        usable = rows.complete & ~np.isnan(times)
-        axis = self._smoothing.axis
-        outside = usable & ((times < axis.low) | (times > axis.high))
-        usable &= ~outside
-        if not usable.any():
-            axis.require_inside(times[outside], "The new data")
-        elif outside.any():
-            warn(
-                f"{outside.sum():,} of the new rows lie outside the sample, {axis.show(axis.low)} to "
-                f"{axis.show(axis.high)}. The trend is not extrapolated, so their predictions are NaN.",
-                DataWarning,
-            )
-        return rows.frame.index, usable, times[usable], rows.controls[:, usable]
-
-    def _new_times(self, frame: pd.DataFrame) -> pd.Series:
-        timeline, sample = self._series.timeline, self._sample
-        if has_column(frame, timeline.name):
-            return column(frame, timeline.name)
-        dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-        numbered = timeline.step.unit == "row" and sample.index.equals(pd.Index(sample.positions))
-        if dated or numbered:
-            return frame.index.to_series()
-        if timeline.step.unit == "row" and sample.index.is_unique and frame.index.isin(sample.index).all():
-            return pd.Series(sample.positions[sample.index.get_indexer(frame.index)])
-        raise ValueError(f"The new data need the time of each row. Give them a column {timeline.name!r}.")
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The sample, the choices behind the trend and its band, and the slopes.
@@ -366,8 +328,8 @@ class TrendResults(CurveResults):
         if not self._series.names:
             return Sampling(cov, errors.df)
         # HAC is robust to changing variance, but is too small for a regressor that seldom changes.
-        hac, slopes = repaired(self._cov), self.model._slopes
-        larger = hac + positive_part(slopes.implied_cov(errors) - hac)
+        slopes = self.model._slopes
+        larger = larger_cov(self._cov, slopes.implied_cov(errors))
         return calibrated_sampling(cov, errors.df, larger, slopes.df_resid / max((self.maxlags + 1) / 1.5, 1))
 
     def _curve(self, term: Any, at: Any) -> TrendCurve:

@@ -8,6 +8,7 @@ from unifinf._checks import listing
 from unifinf._typing import Array
 from unifinf.covariance.kernels import automatic_lags, kernel_sum, kernel_weights, lagged_products
 from unifinf.covariance.options import CovarianceOptions
+from unifinf.inference.matrices import positive_part
 from unifinf.models.trend_data import TimeSeries
 from unifinf.smoothing.autoregression import Autoregression
 
@@ -99,3 +100,20 @@ def _require_identified(series: TimeSeries, dx: Array, periods: Array) -> None:
             f"are zero, or are collinear with a smooth function of time{others}. The trend already holds the "
             "intercept and any function of time, so leave it out of the formula."
         )
+
+
+def larger_cov(hac: Array, implied: Array) -> Array:
+    """The larger of the two along each axis of the coordinates in which both are diagonal.
+
+    Those do not depend on how the regressors are written. `hac` may be indefinite; `implied` is not.
+    """
+    scale = np.sqrt(np.where(np.diag(implied) > 0, np.diag(implied), 1))
+    values, vectors = np.linalg.eigh(implied / np.outer(scale, scale))
+    kept = values > 1e-14 * values[-1]
+    if not kept.any():  # a series without noise
+        return positive_part(hac)
+    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    whitening = vectors / roots / scale[:, None]
+    ratios, axes = np.linalg.eigh(whitening.T @ hac @ whitening)
+    back = scale[:, None] * (vectors * roots) @ axes
+    return np.asarray(hac + (back * np.maximum(1 - ratios, 0)) @ back.T)

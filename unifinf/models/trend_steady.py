@@ -8,50 +8,107 @@ import numpy as np
 from unifinf._checks import listing, suggestion
 from unifinf._typing import Array
 from unifinf.design.coding import Coding, Product
-from unifinf.design.expressions import called_name, names_in, parse
+from unifinf.design.expressions import parse
 from unifinf.design.smooth import display_name
+from unifinf.exceptions import InferenceWarning, warn
+from unifinf.models.trend_algebra import ZERO, Line, Steady, unshifted, variables_of
+from unifinf.models.trend_data import TimeSeries
+
+_MOST_ROWS = 5000
+# The periods each side in which to look for handmade lags. Short or broken series allow only the shorter.
+_REACHES = (12, 4, 1)
 
 
 @dataclass(frozen=True)
 class SteadyState:
-    """Marks among the slopes."""
+    """Each regressor that is `tied` to the variable is its constant plus its weight times the level."""
 
-    levels: Array  # the variable, its lags and its leads
-    changes: Array
+    tied: Array
+    constants: Array
+    weights: Array
 
     @classmethod
     def of(cls, name: str, coding: Coding) -> "SteadyState":
         """Refuses a variable in which the outcome is not linear."""
-        own, code = _find(name, coding)
-        base = _unshifted(own.codes[0]) if _is_plain(own) else None
-        variables = _variables(own)
-        levels, changes = [], []
+        own, coefficient, code = _find(name, coding)
+        variables = _variables(own) if code is None else variables_of(code)
+        lines: list[Line | None] = []
         for product in coding.products:
-            is_level = _is_plain(product) and _unshifted(product.codes[0]) == base
-            is_change = base is not None and not _is_change(base) and _vanishes(product, variables)
-            if product is not own and _variables(product) & variables and not (is_level or is_change):
-                raise ValueError(
-                    f"{name} has no single natural rate, because {':'.join(product.codes)} moves with it. "
-                    f"Fit a model that is linear in {name}, with any lags and changes as lag() and diff()."
-                )
-            levels += [is_level or each == code for each in product.names]
-            changes += [is_change] * len(product.names)
-        return cls(np.array(levels), np.array(changes))
+            if product is own and code is None:
+                lines += [Line(0, 1) if each == coefficient else None for each in product.names]
+            elif _variables(product) & variables:
+                lines += [_required_line(name, code, product)] * len(product.names)
+            else:
+                lines += [None] * len(product.names)
+        constants, weights = np.array([line or ZERO for line in lines], dtype=float).T
+        return cls(np.array([line is not None for line in lines]), constants, weights)
+
+    @property
+    def _first(self) -> int:
+        return int(np.flatnonzero(self.weights)[0])
+
+    def level_in(self, regressors: Array) -> float:
+        return float((regressors - self.constants)[self._first] / self.weights[self._first])
 
     def held(self, others: Array, level: float) -> Array:
         """The regressors with the variable steady at a level."""
-        return np.where(self.levels, level, np.where(self.changes, 0, others))
+        return np.where(self.tied, self.constants + self.weights * level, others)
+
+    def warn_of_handmade(self, name: str, series: TimeSeries) -> None:
+        """The formula does not show that a column is a lag of the variable, but its values do."""
+        x, periods = series.x[:, :_MOST_ROWS], series.periods[:_MOST_ROWS]
+        found = np.any([_is_filter(x, x[self._first], periods, reach) for reach in _REACHES], axis=0)
+        if names := [each for each, flag in zip(series.names, found & ~self.tied) if flag]:
+            warn(
+                f"Other periods of {name} make up {listing(names)}, which the natural rate holds fixed like "
+                "any other regressor, so it is not the rate of the long run. Write lags and changes in the "
+                "formula, with lag() and diff().",
+                InferenceWarning,
+            )
 
 
-def _find(name: str, coding: Coding) -> tuple[Product, str]:
-    """The term and the coefficient of that name, or else those of its first lag."""
+def _is_filter(x: Array, source: Array, periods: Array, reach: int) -> Array:
+    """For each row of x, whether it is a linear function of the source in the periods around."""
+    width = 2 * reach + 1
+    starts = np.flatnonzero(periods[width - 1 :] - periods[: 1 - width] == width - 1)
+    if len(starts) < width + 15:
+        return np.zeros(len(x), dtype=bool)
+    around, values = source[starts[:, None] + np.arange(width)], x[:, starts + reach].T
+    varies = np.ptp(values, axis=0) > 0
+    around, values = around - around.mean(axis=0), values - values.mean(axis=0)
+    left = values - around @ np.linalg.lstsq(around, values, rcond=1e-6)[0]
+    return np.asarray(varies & ((left**2).sum(axis=0) < 1e-8 * (values**2).sum(axis=0)))
+
+
+def _required_line(name: str, code: str | None, product: Product) -> Line:
+    line = None if code is None else _line(code, product)
+    if line is None:
+        raise ValueError(
+            f"{name} has no single natural rate, because {':'.join(product.codes)} moves with it. "
+            f"Fit a model that is linear in {name}, with any lags and changes as lag() and diff()."
+        )
+    return line
+
+
+def _line(code: str, product: Product) -> Line | None:
+    if _is_plain(product):
+        return Steady(code).product(product.codes)
+    # Dummies are not zero where their expression is, so only a numeric factor makes a product vanish.
+    numeric = tuple(each for each, contrast in zip(product.codes, product.contrasts) if contrast is None)
+    return ZERO if Steady(code).product(numeric) == ZERO else None
+
+
+def _find(name: str, coding: Coding) -> tuple[Product, str, str | None]:
+    """The term and the coefficient of that name, or else the first that is a line in it; and its code."""
     for product in coding.products:
         for each in product.names:
             if each == name or (each.endswith(")") and display_name(each) == name):
-                return product, each
+                return product, each, product.codes[0] if _is_plain(product) else None
     for product in filter(_is_plain, coding.products):
-        if display_name(_unshifted(product.codes[0])) == name:
-            return product, product.names[0]
+        nodes = ast.walk(parse(unshifted(product.codes[0])))
+        for code in (ast.unparse(node) for node in nodes if isinstance(node, ast.expr)):
+            if display_name(code) == name and (_line(code, product) or ZERO).weight:
+                return product, product.names[0], code
     raise ValueError(
         f"{name!r} is not a regressor of this fit.{suggestion(name, coding.names)} "
         f"The regressors are {listing(coding.names) or 'none'}."
@@ -64,26 +121,4 @@ def _is_plain(product: Product) -> bool:
 
 
 def _variables(product: Product) -> set[str]:
-    return {name for code in product.codes for name in names_in(code)[0]} - {"np", "pd"}
-
-
-def _vanishes(product: Product, variables: set[str]) -> bool:
-    return any(_is_change(_unshifted(code)) and names_in(code)[0] & variables for code in product.codes)
-
-
-def _is_change(code: str) -> bool:
-    node = parse(code)
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
-        return ast.dump(node.left) == ast.dump(node.right)
-    return called_name(node) == "diff"
-
-
-def _unshifted(code: str) -> str:
-    return ast.unparse(_WithoutShifts().visit(parse(code)))
-
-
-class _WithoutShifts(ast.NodeTransformer):
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if called_name(node) in ("lag", "lead", "I") and node.args:
-            return self.visit(node.args[0])
-        return self.generic_visit(node)
+    return {name for code in product.codes for name in variables_of(code)}
