@@ -104,3 +104,44 @@ def test_a_lag_that_is_not_recognised_gets_a_warning(data, options):
 def test_the_summary_names_the_strictly_exogenous(data, options):
     text = panel("y ~ lag(y) + x + C(t)", data).fit(**options).summary().as_text()
     assert "Taken as strictly exogenous: C(t), x." in text
+
+
+@pytest.fixture(scope="module")
+def handmade(endogenous):
+    made = {f"{name}{k}": endogenous.groupby("id")[name].shift(k) for name in "xyz" for k in (1, 2)}
+    return endogenous.assign(**made).eval("dx = x - x1").eval("dy1 = y1 - y2").eval("late = y1 * (t > 3)")
+
+
+@pytest.mark.parametrize("instrument", ["x1", "y1", "dx", "dy1", "late", "I(x1 * z)", "lead(x2)"])
+def test_a_handmade_instrument_that_holds_the_error_is_refused(handmade, instrument):
+    with pytest.raises(ValueError, match="is the endogenous"):
+        iv("y ~ lag(y) + x", handmade.sample(frac=0.9, random_state=0), instrument)
+
+
+def test_so_is_one_that_is_given_as_an_array(handmade):
+    with pytest.raises(ValueError, match="is the endogenous y"):
+        iv("y ~ lag(y) + x", handmade, [handmade["y1"].to_numpy()])
+
+
+@pytest.mark.parametrize(
+    ("by_hand", "written"), [("x2", "lag(x, 2)"), ("lag(y1)", "lag(y, 2)"), ("z1", "lag(z)")]
+)
+def test_a_valid_handmade_instrument_is_kept(handmade, by_hand, written):
+    first, second = (iv("y ~ lag(y) + x", handmade, ["z", each]) for each in (by_hand, written))
+    assert_allclose(first.params, second.params)
+
+
+@pytest.mark.parametrize(
+    ("by_hand", "written"),
+    [
+        ("x + x1", "x + lag(x)"),
+        ("x + dx", "x + diff(x)"),
+        ("x + x1:v", "x + lag(x):v"),
+        ("x + dy1", "x + lag(diff(y))"),
+        ("x + late", "x + I(lag(y) * (t > 3))"),
+    ],
+)
+def test_a_handmade_regressor_has_the_role_of_its_formula(handmade, by_hand, written):
+    first, second = (iv(f"y ~ lag(y) + {terms}", handmade) for terms in (by_hand, written))
+    assert_allclose(first.params, second.params)
+    assert abs(first.params["lag(y)"] - 0.5) < 3 * first.bse["lag(y)"]

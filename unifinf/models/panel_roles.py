@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 from unifinf._checks import listing, suggestion
 from unifinf._typing import Array
 from unifinf.design.columns import plain
 from unifinf.design.dataset import Dataset
 from unifinf.design.expressions import names_in
-from unifinf.design.frames import column, has_column
+from unifinf.design.frames import column
 from unifinf.design.sample import Sample
 from unifinf.dynamic.echoes import Echoes, is_line_in
 from unifinf.dynamic.problem import Roles
 from unifinf.dynamic.timing import Timing
+from unifinf.models.panel_handmade import Handmade, as_code
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,8 @@ class Classifier:
     def __init__(self, dataset: Dataset, sample: Sample, echoes: Echoes, named: Sequence[str]) -> None:
         self.dataset, self.sample, self.echoes, self.named = dataset, sample, echoes, named
         self.regressors, self.timing = regressors(sample), Timing(dataset.evaluator().option)
-        outcome = str(dataset.terms.outcome)
+        self.handmade = Handmade(dataset, self.timing)
+        self.outcome = outcome = str(dataset.terms.outcome)
         read = {name: self.timing.offsets(outcome, name) for name in names_in(outcome)[0] - {"np", "pd"}}
         # For each variable of the outcome, the latest period in which the outcome reads it.
         self.dates = {name: max(offsets) for name, offsets in read.items() if offsets}
@@ -63,6 +67,12 @@ class Classifier:
         return max(
             (k for code in regressor.codes for k in self.timing.offsets(code, name)), default=-math.inf
         )
+
+    def _latest_endogenous(self, regressor: Regressor, name: str) -> float:
+        """As `_latest`, also through columns made of it. What `endogenous` names has its role from that."""
+        spared = set(self.named).union(*(each.variables for each in self.regressors if each.is_called(name)))
+        by_hand = (k for code in regressor.codes for k in self.handmade.offsets(code, name, spared))
+        return max([self._latest(regressor, name), *by_hand])
 
     @cached_property
     def _handmade_lags(self) -> set[str]:
@@ -89,24 +99,28 @@ class Classifier:
             for code in regressor.codes
             for k in self.timing.offsets(code, name)
         )
+        repeated = (
+            k for code in regressor.codes for k in self.handmade.offsets(code, self.outcome, self.dates)
+        )
         by_hand = bool(regressor.variables & self._handmade_lags)
-        return by_hand or any(k < 0 for k in offsets) or self._echoes(regressor)
+        return by_hand or any(k < 0 for k in chain(offsets, repeated)) or self._echoes(regressor)
 
     def is_endogenous(self, regressor: Regressor) -> bool:
         """The lag of an endogenous variable is not: it depends on past errors only."""
-        return any(self._latest(regressor, name) >= 0 for name in self.named)
+        return any(self._latest_endogenous(regressor, name) >= 0 for name in self.named)
 
     def is_dynamic(self, regressor: Regressor) -> bool:
         """In an endogenous regressor only another variable's lag counts, so x - lag(x) is as diff(x)."""
         if not self.is_endogenous(regressor):
-            return _has_lag(regressor) or self.reads_past_outcome(regressor)
+            is_lag = any(self._latest_endogenous(regressor, name) > -math.inf for name in self.named)
+            return is_lag or _has_lag(regressor) or self.reads_past_outcome(regressor)
         others = regressor.variables.difference(self.named) if len(regressor.variables) > 1 else set()
         return any(name in self._handmade_lags or self._latest(regressor, name) < 0 for name in others)
 
     def check(self) -> None:
         """Refuse names that the formula lacks, and instruments that cannot be valid."""
         for name in self.named:
-            latest = max(self._latest(each, name) for each in self.regressors)
+            latest = max(self._latest_endogenous(each, name) for each in self.regressors)
             if latest == -math.inf:
                 known = [each.name for each in self.regressors]
                 raise ValueError(
@@ -129,12 +143,11 @@ class Classifier:
     def _invalidating(self, name: str, values: Array) -> str | None:
         """The endogenous variable that an instrument repeats, if any."""
         dates = dict.fromkeys(self.named, 0) | (self.dates if len(self.dates) == 1 else {})
-        code = f"Q({name!r})" if has_column(self.dataset.frame, name) or "(" not in name else name
-        for source, date in dates.items():
-            try:
-                offsets = self.timing.offsets(code, source)
-            except ValueError:  # the name of a Series need not be an expression
-                break
+        for source, date in [*dates.items(), (self.outcome, 0)]:
+            offsets = self.handmade.offsets_of_values(values, self.sample.positions, source)
+            with suppress(ValueError):  # the name of a Series need not be an expression
+                code = as_code(self.dataset, name)
+                offsets |= self.timing.offsets(code, source) | self.handmade.offsets(code, source)
             if any(k > date - 2 for k in offsets):
                 return f"the endogenous {source}"
         for each in filter(self.is_endogenous, self.regressors):
