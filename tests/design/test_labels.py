@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import unifinf as uif
 from tests.simulated import panel
+from unifinf.design.text import refuse_disguised_numbers
 
 DATA = panel()
 KNOWN = DATA.index % 7 > 0
@@ -113,6 +114,14 @@ def test_misread_numbers_do_not_become_dummies(values, shown):
 def test_categories_that_were_meant_need_no_wrapping():
     for values in (pd.cut(DATA["z"], 4), pd.Categorical(DATA["t"] % 4), (DATA["t"] % 4).map("{} mg".format)):
         assert len(uif.series(LINE + " + v", DATA.assign(v=values)).fit().params) == 6
+
+
+def test_only_a_few_declared_categories_may_look_like_numbers():
+    levels = pd.Index([str(k) for k in range(21)])
+    refuse_disguised_numbers(levels[:20], "v", pd.CategoricalDtype(levels))
+    for used, dtype in ((levels, pd.CategoricalDtype(levels)), (levels[:4], levels.dtype)):
+        with pytest.raises(ValueError, match="looks like numbers"):
+            refuse_disguised_numbers(used, "v", dtype)
 
 
 def test_statas_own_missing_values(tmp_path):

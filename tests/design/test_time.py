@@ -152,3 +152,28 @@ def test_new_dates_are_never_guessed_at():
     ):
         with pytest.raises(ValueError, match="'01/02/2000', which is not a date in year-month-day order"):
             attempt()
+
+
+BACKWARDS = DATA.assign(firm=DATA["g"].map("firm {}".format)).set_index(["g", "t"]).iloc[::-1]
+
+
+@pytest.mark.parametrize("entity", ["firm", BACKWARDS["firm"].to_numpy()], ids=["column", "array"])
+def test_the_entitys_level_is_known_by_its_groups(entity):
+    for frame in (BACKWARDS, BACKWARDS.swaplevel()):
+        found = uif.series(LAGGED, frame, entity=entity).fit().params["lag(y)"]
+        assert found == pytest.approx(PANEL.params["last"])
+
+
+def test_an_index_that_contradicts_the_rows_within_entities_gets_a_warning():
+    for frame in (BACKWARDS.rename_axis([None, None]), BACKWARDS.assign(one=1).set_index("one", append=True)):
+        with pytest.warns(uif.DataWarning, match="even steps within each entity"):
+            uif.series(LAGGED, frame, entity="firm").fit()
+        found = uif.series(LAGGED, frame.iloc[::-1], entity="firm").fit().params["lag(y)"]
+        assert found == pytest.approx(PANEL.params["last"])
+
+
+def test_a_year_and_a_quarter_in_the_index_are_read_together():
+    frame = DATA.assign(year=DATA["t"] // 4, quarter=DATA["t"] % 4).set_index(["g", "year", "quarter"])
+    assert uif.series(LAGGED, frame, entity="g").fit().params["lag(y)"] == pytest.approx(PANEL.params["last"])
+    with pytest.warns(uif.DataWarning, match="even steps within each entity"):
+        uif.series(LAGGED, frame.iloc[::-1], entity="g").fit()

@@ -270,13 +270,12 @@ def test_summary_table_and_plot(data, res):
     assert res.plot(trim=0.05).axes[0].get_xlabel() == "lag(y)"
 
 
-@pytest.mark.parametrize("kind", ["named", "dates", "years", "text"])
+@pytest.mark.parametrize("kind", ["named", "dates", "text"])
 def test_an_index_with_time_first_is_refused(data, kind):
     years = 1990 + data["t"]
     levels = {
         "named": [data["t"], data["id"]],
         "dates": [pd.to_datetime(years.astype(str)).to_numpy(), data["id"].to_numpy()],
-        "years": [years.to_numpy(), data["id"].to_numpy()],
         "text": [data["t"].to_numpy(), data["id"].map("firm {}".format).to_numpy()],
     }[kind]
     frame = data[["y", "x"]].set_axis(pd.MultiIndex.from_arrays(levels))
@@ -285,6 +284,14 @@ def test_an_index_with_time_first_is_refused(data, kind):
     expected = panel("y ~ lag(y) + x", data).fit().params
     assert_allclose(uif.panel("y ~ lag(y) + x", frame.swaplevel()).fit().params, expected)
     assert_allclose(uif.panel("y ~ lag(y) + x", frame, entity=data["id"].to_numpy()).fit().params, expected)
+
+
+def test_identifiers_that_could_be_years_are_not_refused(data):
+    frame = data.assign(id=data["id"] + 2001, age=data["t"] + 20).set_index(["id", "age"])
+    expected = panel("y ~ lag(y) + x", data).fit().params
+    assert_allclose(uif.panel("y ~ lag(y) + x", frame).fit().params, expected)
+    with pytest.warns(uif.DataWarning, match="could be years"):
+        assert_allclose(uif.panel("y ~ lag(y) + x", frame.rename_axis([None, None])).fit().params, expected)
 
 
 def test_the_summary_names_entity_and_time_and_row_order_gets_a_warning(data, res):

@@ -175,6 +175,11 @@ class Labels:
         return codes
 
 
+def same_groups(first: Any, second: Any) -> bool:
+    """Whether two variables split the rows alike, whatever their labels."""
+    return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
+
+
 def _factorized(values: pd.Series, name: str) -> tuple[Array, pd.Index]:
     try:
         return pd.factorize(values, sort=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from unifinf._checks import listing
 from unifinf._typing import PerRow
-from unifinf.design.columns import Labels
+from unifinf.design.columns import Labels, same_groups
 from unifinf.design.dates import holds_dates
 from unifinf.design.frames import name_of, per_row
 from unifinf.design.timeline import Calendar, Timeline
@@ -34,12 +34,23 @@ class RowOrder:
             raise ValueError("freq needs a time variable. Pass time=, or give the data a date index.")
 
     @cached_property
+    def _other_levels(self) -> list[int]:
+        """The levels of a MultiIndex but the entity's, which has its name or else its groups."""
+        index, entity, levels = self._index, self.entity, range(self._index.nlevels)
+        if entity is None:
+            return list(levels)
+        known = entity.codes >= 0
+        own = [k for k in levels if index.names[k] == entity.name]
+        own = own or [k for k in levels if same_groups(index.codes[k][known], entity.codes[known])]
+        return [k for k in levels if k not in own[:1]]
+
+    @cached_property
     def _time_levels(self) -> list[int]:
         """The levels of the index that hold dates; else the numbers beside the entity, as in a panel."""
         index = self._index
         if not isinstance(index, pd.MultiIndex):
             return [0] * holds_dates(index)
-        others = [k for k, name in enumerate(index.names) if self.entity is None or name != self.entity.name]
+        others = self._other_levels
         dated = [k for k in others if holds_dates(index.levels[k])]
         if dated or index.nlevels != 2 or len(others) != 1:
             return dated
@@ -81,9 +92,12 @@ class RowOrder:
         if index.nlevels > 1 and self.entity is None:
             problem = f"the data have a MultiIndex ({listing(index.names)}), as a stack of series would"
             remedy = "Name its levels in time= and, for a panel, entity="
-        elif index.nlevels == 1 and _TIME_NAME.fullmatch(str(index.name)) and not self._rises_evenly():
+        elif index.nlevels == 1 and _TIME_NAME.fullmatch(str(index.name)) and not self._rises_evenly(index):
             problem = f"the index {index.name!r} does not rise in even steps"
             remedy = f"Pass time={index.name!r}"
+        elif index.nlevels > 1 and not self._rises_evenly(self._possible_time()):
+            problem = f"the index ({listing(index.names)}) does not rise in even steps within each entity"
+            remedy = "Pass time="
         else:
             return
         warn(
@@ -92,9 +106,23 @@ class RowOrder:
             DataWarning,
         )
 
-    def _rises_evenly(self) -> bool:
-        if self._index.dtype.kind not in "iuf":
+    def _possible_time(self) -> pd.Index:
+        """The numeric levels that could tell the time within an entity, as one. Empty if there are none."""
+        levels = [self._index.get_level_values(k) for k in self._other_levels]
+        levels = [level for level in levels if level.dtype.kind in "iuf" and self._could_be_time(level)]
+        if len(levels) < 2:
+            return levels[0] if levels else pd.Index([], dtype=object)
+        return pd.Index(pd.MultiIndex.from_arrays(levels).factorize(sort=True)[0])
+
+    def _could_be_time(self, level: pd.Index) -> bool:
+        """Row numbers never repeat, and a region's number does not change within an entity."""
+        assert self.entity is not None
+        is_shared = not level.is_unique or bool(_TIME_NAME.fullmatch(str(level.name)))
+        return is_shared and pd.Series(level).groupby(self.entity.codes).nunique().max() > 1
+
+    def _rises_evenly(self, times: pd.Index) -> bool:
+        if times.dtype.kind not in "iuf":
             return True
-        values = pd.Series(self._index.to_numpy(dtype=float, na_value=np.nan))
+        values = pd.Series(times.to_numpy(dtype=float, na_value=np.nan))
         steps = (values if self.entity is None else values.groupby(self.entity.codes)).diff().dropna()
         return len(steps) == 0 or 0 < steps.max() < 1.5 * steps.min()

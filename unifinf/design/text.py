@@ -32,6 +32,8 @@ _SUSPECTS = frozenset(["nan", "NaN", "NaT", "<NA>", "N/A", "n/a", "#N/A", "n.a."
 _PLACEHOLDER = re.compile(r"|\.[a-z]?|\.\.|-+|#?n/?a|n\.a\.|nan|null|none", re.IGNORECASE)
 # More dummies than this need C(), as the column is more likely a misread number or an identifier.
 MOST_IMPLICIT_LEVELS = 100
+# A categorical dtype with no more levels than this was meant as one, whatever its labels look like.
+_MOST_DECLARED_LEVELS = 20
 
 
 def written(value: Any) -> str:
@@ -116,9 +118,10 @@ def _refuse_twins(levels: pd.Index, texts: list[str], name: str) -> None:
             )
 
 
-def refuse_disguised_numbers(levels: pd.Index, name: str) -> None:
+def refuse_disguised_numbers(levels: pd.Index, name: str, dtype: Any = None) -> None:
     """Stop numbers or dates that were read as text from turning into a dummy each."""
-    if not may_hold_text(levels):
+    is_meant = isinstance(dtype, pd.CategoricalDtype) and len(levels) <= _MOST_DECLARED_LEVELS
+    if is_meant or not may_hold_text(levels):
         return
     some = levels[:: len(levels) // 2000 + 1].tolist()
     texts = [written(level) for level in some if isinstance(level, str | bytes | numbers.Number)]

@@ -2,16 +2,17 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from unifinf._typing import PerRow
-from unifinf.design.columns import is_date
+from unifinf.design.columns import is_date, same_groups
 from unifinf.design.frames import has_column, per_row
 from unifinf.design.sample import Sample
 from unifinf.design.timeline import as_times
+from unifinf.exceptions import DataWarning, warn
 
 _TIME_NAME = re.compile(r"t|time|date|period|wave|f?year|yr|quarter|qtr|month|week|day", re.IGNORECASE)
+_ENTITY_NAME = re.compile(r"[a-z]?id|code|entity|unit|firm|person|household|country|state", re.IGNORECASE)
 
 
 def identifiers(frame: pd.DataFrame, entity: PerRow, time: PerRow) -> tuple[PerRow, PerRow]:
@@ -21,9 +22,9 @@ def identifiers(frame: pd.DataFrame, entity: PerRow, time: PerRow) -> tuple[PerR
         for option, given in (("entity", entity), ("time", time)):
             if given is not None:
                 values = per_row(frame, given, option)
-                spare = [level for level in spare if not _same_groups(level, values)]
+                spare = [level for level in spare if not same_groups(level, values)]
         if len(spare) == 2:
-            _refuse_time_first(*spare)
+            _check_order(*spare)
         if entity is None and spare:
             entity = spare[0]
         if time is None and spare:
@@ -40,22 +41,25 @@ def _levels(frame: pd.DataFrame) -> list[pd.Series]:
     return [pd.Series(frame.index.get_level_values(k), index=frame.index) for k in range(frame.index.nlevels)]
 
 
-def _same_groups(first: pd.Series, second: pd.Series) -> bool:
-    return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
+def _check_order(first: pd.Series, second: pd.Series) -> None:
+    likeness = _likeness_to_time(first), _likeness_to_time(second)
+    names = ", ".join(str(level.name or "unnamed") for level in (first, second))
+    reading = f"A panel's index is read as (entity, time), but in ({names}) the first level"
+    remedy = "data.swaplevel(), or name the levels in entity= and time=."
+    if likeness == (1, 0):  # identifiers may well run from 2001
+        if not _is_named(first, _ENTITY_NAME):
+            warn(f"{reading} has values that could be years. If it is the time, pass {remedy}", DataWarning)
+    elif likeness[0] > likeness[1]:
+        raise ValueError(f"{reading} looks like the time. Pass {remedy}")
 
 
-def _refuse_time_first(first: pd.Series, second: pd.Series) -> None:
-    if _likeness_to_time(first) > _likeness_to_time(second):
-        names = ", ".join(str(level.name or "unnamed") for level in (first, second))
-        raise ValueError(
-            f"A panel's index is read as (entity, time), but in ({names}) the first level looks like the "
-            "time. Pass data.swaplevel(), or name the levels in entity= and time=."
-        )
+def _is_named(level: pd.Series, pattern: re.Pattern[str]) -> bool:
+    return any(pattern.fullmatch(word) for word in re.split(r"[\W_]", str(level.name)))
 
 
 def _likeness_to_time(level: pd.Series) -> int:
     """Dates count most, then a name such as "year", then values that could be years."""
-    is_named = any(_TIME_NAME.fullmatch(word) for word in re.split(r"[\W_]", str(level.name)))
+    is_named = _is_named(level, _TIME_NAME)
     try:
         times = pd.Series(as_times(pd.Series(level.unique()), "time"))
     except (ValueError, TypeError):
@@ -80,6 +84,6 @@ def with_identifiers(frame: pd.DataFrame, sample: Sample) -> pd.DataFrame:
             and not isinstance(frame.index, pd.RangeIndex)
         ):
             for name, codes in wanted.items():
-                if not has_column(frame, name) and _same_groups(own, pd.Series(codes)):
+                if not has_column(frame, name) and same_groups(own, pd.Series(codes)):
                     found[name] = level.array
     return frame.assign(**found)
