@@ -112,7 +112,9 @@ def test_misread_numbers_do_not_become_dummies(values, shown):
 
 
 def test_categories_that_were_meant_need_no_wrapping():
-    for values in (pd.cut(DATA["z"], 4), pd.Categorical(DATA["t"] % 4), (DATA["t"] % 4).map("{} mg".format)):
+    four = DATA["t"] % 4
+    declared = pd.Categorical(four), four.astype(str).astype("category")
+    for values in (pd.cut(DATA["z"], 4), *declared, four.map("{} mg".format)):
         assert len(uif.series(LINE + " + v", DATA.assign(v=values)).fit().params) == 6
 
 

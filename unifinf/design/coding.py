@@ -43,7 +43,7 @@ class Factor:
             return cls(as_numbers(value, code)[None])
         labels = Labels.as_written(value, code)
         if categorical is None and value.dtype != bool:
-            refuse_disguised_numbers(labels.levels[labels.used], code)
+            refuse_disguised_numbers(labels.levels[labels.used], code, value.dtype)
         return cls(labels=labels.cleaned())
 
     @property
