@@ -3,8 +3,9 @@
     python benchmarks/speed.py [peers] [scaling] [--repeats 3] [--only JOB ...] [--no-figures]
 
 Each side of each job runs in its own process, on the same data: x ~ Beta(2, 4), Feng's quartic and three
-normal controls. Imports and making the data are not timed. The time is the best of the repeats (one, for
-a run of over 20 s), after a warm-up on 2,000 rows. Memory is the process's peak, the data included.
+normal controls. Imports and making the data are not timed. After a warm-up on 2,000 rows, the time is the
+best of the repeats, or of as many as fit in 8 s if those are more; a run of over 20 s is not repeated.
+Memory is the process's peak over the first run, the data included.
 
 binsreg runs with its defaults, so it draws a figure, and ours then draws one too. With --no-figures
 neither does.
@@ -136,15 +137,19 @@ def measure(job: Job, side: str, repeats: int) -> dict[str, float]:
         return __import__("polars").from_pandas(data) if run is binscatter_intervals else data
 
     times: list[float] = []
+    peaks: list[float] = []
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         run(table(2000, dict.fromkeys(job.labels or {}, 200)))
         data = table(job.rows, job.labels or {})
-        while len(times) < repeats * (5 if job.rows <= 1000 else 1) and max(times, default=0) < 20:
+        while (len(times) < repeats or sum(times) < 8) and max(times, default=0) < 20:
             start = time.perf_counter()
             bins = run(data)
             times.append(time.perf_counter() - start)
-    return {"s": min(times), "MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, "bins": bins}
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+            if pyplot := sys.modules.get("matplotlib.pyplot"):
+                pyplot.close("all")
+    return {"s": min(times), "MB": peaks[0], "bins": bins}
 
 
 def in_own_process(name: str, side: str, repeats: int) -> dict[str, float]:

@@ -93,14 +93,13 @@ class BinscatterResults(SeriesResults):
             process = evaluate(
                 curve, replace(request, grid=Points(bins["x"].to_numpy()[None]), trim=0), [(group,)]
             ).process
-            frame = interval_columns(process, alpha).rename(
-                columns=lambda name: name.removeprefix("pointwise_")
-            )
-            frame.insert(0, "x", scale.labels(bins["x"].to_numpy()))
-            frame.insert(2, "nobs", bins["nobs"].to_numpy())
-            frame.insert(3, "left", scale.labels(bins["left"].to_numpy()))
-            frame.insert(4, "right", scale.labels(bins["right"].to_numpy()))
-            frames[label] = frame.rename_axis("bin")
+            columns = {
+                name.removeprefix("pointwise_"): values.to_numpy()
+                for name, values in interval_columns(process, alpha).items()
+            }
+            x, left, right = (scale.labels(bins[name].to_numpy()) for name in ("x", "left", "right"))
+            first = {"x": x, "estimate": columns["estimate"], "nobs": bins["nobs"].to_numpy()}
+            frames[label] = pd.DataFrame(first | {"left": left, "right": right} | columns).rename_axis("bin")
         return frames[None] if curve.groups is None else pd.concat(frames, names=[curve.by])
 
     @property

@@ -75,7 +75,8 @@ def draw_band(
 ) -> Drawn:
     """One of `count` curves, within the present view. Outside the range `strong`, its band is paler."""
     frame = frame if frame.index.is_monotonic_increasing else frame.sort_index()
-    alone = ~frame["piece"].duplicated(keep=False).to_numpy()
+    pieces = frame["piece"].to_numpy()
+    alone = np.bincount(pieces)[pieces] == 1
     if alone.all():
         return _draw_points(ax, frame, number, count, pointwise)
     if alone.any():
@@ -91,13 +92,13 @@ def _draw_lines(ax: Any, frame: pd.DataFrame, number: int, count: int, pointwise
     inner = (
         np.ones(len(x), bool) if strong is None else (frame.index >= strong[0]) & (frame.index <= strong[1])
     )
-    limits = view.drawable(ax, frame[_UNIFORM]).T
+    limits = view.drawable(ax, view.values_of(frame, _UNIFORM)).T
     band = ax.fill_between(x, *limits, where=inner, **_fill(number, count, 1))
     if not inner.all():
         # The pale parts reach one point inwards, to meet the rest.
         outer = np.convolve(~inner, np.ones(3))[1:-1] > 0
         ax.fill_between(x, *limits, where=outer, **_fill(number, count, 0.35))
-    ends = view.drawable(ax, frame[_POINTWISE])
+    ends = view.drawable(ax, view.values_of(frame, _POINTWISE))
     if not (pointwise and view.in_view(ax, ends).any()):
         return Drawn(center, band, None)
     dashes = _DASHES if count == 1 else line
@@ -133,10 +134,14 @@ def _draw_points(ax: Any, frame: pd.DataFrame, number: int, count: int, pointwis
     center = ax.plot(
         x, frame["center"].to_numpy(), color=color, linestyle="none", marker=marker, markersize=4.5
     )
-    band = ax.vlines(x, *view.drawable(ax, frame[_UNIFORM]).T, color=color, alpha=0.25, linewidth=plots.BAR)
+    band = ax.vlines(
+        x, *view.drawable(ax, view.values_of(frame, _UNIFORM)).T, color=color, alpha=0.25, linewidth=plots.BAR
+    )
     inner = None
-    if pointwise and np.isfinite(frame[_POINTWISE].to_numpy()).any():
-        inner = ax.vlines(x, *view.drawable(ax, frame[_POINTWISE]).T, color=color, linewidth=0.9)
+    if pointwise and np.isfinite(view.values_of(frame, _POINTWISE)).any():
+        inner = ax.vlines(
+            x, *view.drawable(ax, view.values_of(frame, _POINTWISE)).T, color=color, linewidth=0.9
+        )
     for artist in filter(None, (center[0], band, inner)):
         artist.set_transform(plots.side_by_side(ax, number, count))
     return Drawn(center[0], band, inner)
@@ -153,7 +158,7 @@ def band_entries(ax: Any, frame: pd.DataFrame, drawn: list[Drawn], alpha: float)
 
 
 def _extent(ax: Any, frame: pd.DataFrame) -> str:
-    limits = frame[_UNIFORM].to_numpy()
+    limits = view.values_of(frame, _UNIFORM)
     unbounded = np.isinf(limits).any(axis=1)
     if unbounded.any():
         return " (unbounded)" if unbounded.all() else " (unbounded in places)"

@@ -61,22 +61,16 @@ def _within(dots: pd.DataFrame, grid: pd.Index) -> pd.DataFrame:
     return dots[(dots["right"] >= grid.min()) & (dots["left"] <= grid.max()) & (dots["nobs"] > 0)]
 
 
-def _between_dots(curve: pd.DataFrame, dots: pd.DataFrame) -> pd.DataFrame:
-    """Few rows lie beyond the outer dots, so in a long tail the band there dwarfs the rest."""
-    if len(dots) < 3 or _is_discrete(curve):
-        return curve
-    inner = curve[(curve.index >= dots["x"].min()) & (curve.index <= dots["x"].max())]
-    return inner if len(inner) > len(curve) / 2 else curve
-
-
 def _span(curve: pd.DataFrame, dots: pd.DataFrame) -> tuple[Any, Any]:
-    """Where the band is drawn at full strength: everywhere but in tails far wider than the rest."""
-    inner, width = _between_dots(curve, dots), curve["upper"] - curve["lower"]
-    low, high, wide = inner.index.min(), inner.index.max(), width > 3 * width.median()
-    return (
-        low if wide[curve.index < low].any() else curve.index.min(),
-        high if wide[curve.index > high].any() else curve.index.max(),
-    )
+    """Where the band is drawn at full strength: everywhere but in tails far wider than the rest.
+
+    Few rows lie beyond the outer dots, so in a long tail the band there dwarfs the rest.
+    """
+    grid, width = curve.index, curve["upper"].to_numpy() - curve["lower"].to_numpy()
+    inner = grid[(grid >= dots["x"].min()) & (grid <= dots["x"].max())] if len(dots) >= 3 else grid
+    inner = inner if len(inner) > len(grid) / 2 and not _is_discrete(curve) else grid
+    low, high, wide = inner.min(), inner.max(), width > 3 * np.median(width)
+    return low if wide[grid < low].any() else grid.min(), high if wide[grid > high].any() else grid.max()
 
 
 def _set_view(ax: Any, curves: list[pd.DataFrame], groups: list[pd.DataFrame], layers: Layers) -> None:

@@ -14,6 +14,11 @@ _REACH = 4.0
 _STRETCH = {("center",): 4.0, ("lower", "upper"): 1.3}
 
 
+def values_of(frame: pd.DataFrame, columns: Iterable[str]) -> Array:
+    """Some columns as an array, without the cost of a new frame."""
+    return np.column_stack([frame[name].to_numpy() for name in columns])
+
+
 def informative(frame: pd.DataFrame) -> Array:
     """Heights that show a band where it says something, and let it run off where it does not."""
     center, lower, upper = (frame[name].to_numpy() for name in ("center", "lower", "upper"))
@@ -34,7 +39,7 @@ def set_view(ax: Any, heights: Iterable[Array], curves: Collection[pd.DataFrame]
     """Show the heights, what the axes held before, and all of each curve that is not far out of scale."""
     low, high = _range(np.concatenate(list(heights)))
     for columns, stretch in _STRETCH.items():
-        wider = [_range(np.r_[low, high, curve[list(columns)].to_numpy().ravel()]) for curve in curves]
+        wider = [_range(np.r_[low, high, values_of(curve, columns).ravel()]) for curve in curves]
         fitting = [ends for ends in wider if ends[1] - ends[0] <= stretch * (high - low)]
         low, high = _range(np.ravel([(low, high), *fitting]))
     margin = 0.05 * (high - low) or 0.05 * abs(high) or 1.0
