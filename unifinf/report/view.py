@@ -49,7 +49,7 @@ def set_view(ax: Any, heights: Iterable[Array], curves: Collection[pd.DataFrame]
 
 def clear_legend(ax: Any) -> None:
     """Where even the best place for the legend hides a line, a dot or a bar, make room above them."""
-    if not _is_hiding(ax):
+    if _has_free_corner(ax) or not _is_hiding(ax):
         return
     figure = ax.figure.figure
     if figure.get_constrained_layout():  # the axes do not have their final size yet
@@ -59,6 +59,18 @@ def clear_legend(ax: Any) -> None:
         low, high = ax.get_ylim()
         top = min(ax.transData.inverted().transform(_marked_points(ax))[:, 1].max(), high)
         ax.set_ylim(low, max(high, low + (top - low) / (1 - share)))
+
+
+def _has_free_corner(ax: Any) -> bool:
+    """Judged by a generous guess at the legend's size, since laying it out costs as much as a small fit."""
+    texts = ax.get_legend().get_texts()
+    em = texts[0].get_fontsize() * ax.figure.dpi / 72
+    size = em * np.array([0.65 * max(len(text.get_text()) for text in texts) + 6, 1.6 * len(texts) + 1.5])
+    if len(texts) > 8 or (size > ax.bbox.size).any():
+        return False
+    points = _marked_points(ax)
+    low, high = points < ax.bbox.min + size, points > ax.bbox.max - size
+    return any(not (across[:, 0] & up[:, 1]).any() for across in (low, high) for up in (low, high))
 
 
 def _is_hiding(ax: Any) -> bool:
