@@ -52,12 +52,13 @@ def shares_from_rows(directions: Directions, regressors: Any, members: Any | Non
         values, sets = regressors, members
         if by_column is not None:
             columns = directions.columns(block, _SKIPPED_ROWS)
+            starts, stops = by_column.indptr[columns], by_column.indptr[columns + 1]
+            if (starts == stops).all():
+                continue
             touched = np.zeros(regressors.shape[0], dtype=bool)
-            for start, stop in zip(by_column.indptr[columns], by_column.indptr[columns + 1]):
+            for start, stop in zip(starts, stops):
                 touched[by_column.indices[start:stop]] = True
             rows = np.flatnonzero(touched)
-            if len(rows) == 0:
-                continue
             values, sets = regressors[rows], None if members is None else members[:, rows]
         shares = values @ block.T
         shares *= shares

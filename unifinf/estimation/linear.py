@@ -100,7 +100,7 @@ class LinearFit:
         if len(rows) == len(columns) == len(meat):
             cov = self.bread @ meat @ self.bread.T
             return (cov + cov.T) / 2
-        bread, cov = self.bread[np.ix_(rows, columns)], np.zeros_like(self.bread)
+        bread, cov = self.bread[np.ix_(rows, columns)], np.zeros(self.bread.shape)
         used = bread @ meat[np.ix_(columns, columns)] @ bread.T
         cov[np.ix_(rows, rows)] = (used + used.T) / 2
         return cov
@@ -123,7 +123,7 @@ def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], 
     inflated = inverse_root.T @ inverse_root
     if inflated.diagonal().max() > _MAX_INFLATION:
         raise Unidentified(explain(int(free[np.argmax(inflated.diagonal())])))
-    inverse = np.zeros_like(gram)
+    inverse = np.zeros(gram.shape)
     inverse[block] = inflated / scales
     return inverse
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -83,7 +84,7 @@ def null_law(
     for start in range(0, nsims, _DRAWS_AT_ONCE):
         draws = generator.standard_normal((min(_DRAWS_AT_ONCE, nsims - start), len(root)))
         paths = _paths(chunks, root @ draws.astype(root.dtype, copy=False).T)
-        both = _extremes(paths) if norm == "sup" else _root_mean_squares(paths, averaging, sides)
+        both = _extremes(paths, sides) if norm == "sup" else _root_mean_squares(paths, averaging, sides)
         both = both.max(axis=0) if sides == 2 else both  # one side has a draw and its mirror image
         directions.append((both / np.sqrt(np.einsum("ij,ij->i", draws, draws))).ravel())
     nodes, weights = _binned(np.concatenate(directions))
@@ -124,7 +125,11 @@ def _paths(chunks: list[Chunk], vectors: Array) -> Iterator[tuple[slice, Array]]
         yield points, np.matmul(values, vectors[columns], out=buffer[: len(values)])
 
 
-def _extremes(paths: Iterator[tuple[slice, Array]]) -> Array:
+def _extremes(paths: Iterator[tuple[slice, Array]], sides: int) -> Array:
+    if sides == 2:
+        return reduce(np.maximum, (np.abs(path, out=path).max(axis=0) for _, path in paths))[None].astype(
+            float
+        )
     highest: Any = -np.inf
     lowest: Any = np.inf
     for _, path in paths:
