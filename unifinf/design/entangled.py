@@ -11,13 +11,13 @@ import pandas as pd
 
 from unifinf._typing import Array
 from unifinf.design.coding import Coding, Product
-from unifinf.design.expressions import called_name, parse
+from unifinf.design.expressions import SHIFTS, called_name, parse
 from unifinf.design.recipe import Recipe
 
 
 def _reads(node: ast.AST) -> set[str]:
     """The variables in an expression. A lag of one is another variable."""
-    if called_name(node) in ("lag", "lead", "diff") or isinstance(node, ast.Name):
+    if called_name(node) in SHIFTS or isinstance(node, ast.Name):
         return {ast.unparse(node)}
     if not isinstance(node, ast.Call):
         return set().union(*map(_reads, ast.iter_child_nodes(node)))

@@ -50,6 +50,11 @@ def called_name(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
+def steps_of(call: ast.Call) -> ast.expr:
+    """The k of a call of lag, lead or diff."""
+    return [*call.args[1:], *(each.value for each in call.keywords if each.arg == "k"), ast.Constant(1)][0]
+
+
 def names_in(code: str) -> tuple[set[str], set[str]]:
     """The variables that an expression reads, and the functions that it calls."""
     nodes = list(ast.walk(parse(code)))
@@ -156,8 +161,7 @@ class Evaluator:
             found |= self.unreached(child)
         if not isinstance(node, ast.Call) or (name := called_name(node)) not in SHIFTS:
             return found
-        given = [*node.args[1:], *(keyword.value for keyword in node.keywords if keyword.arg == "k")]
-        steps = self.option(ast.unparse(given[0])) if given else 1
+        steps = self.option(ast.unparse(steps_of(node)))
         rows = self.calendar().shifted_rows(steps if name == "lead" else -steps)
         return np.asarray((rows < 0) | found[rows] | (found & (name == "diff")))
 

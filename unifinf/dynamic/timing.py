@@ -4,12 +4,7 @@ import ast
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from unifinf.design.expressions import SHIFTS, called_name, parse
-
-
-def steps_of(call: ast.Call) -> ast.expr:
-    """The k of a call of lag, lead or diff."""
-    return [*call.args[1:], *(each.value for each in call.keywords if each.arg == "k"), ast.Constant(1)][0]
+from unifinf.design.expressions import SHIFTS, called_name, parse, steps_of
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,7 @@ def _pieces(part: Part) -> Array:
     axis, x = part.axes[0], part.points[0]
     if len(part.axes) > 1 or axis.points is None:
         return np.zeros(len(x), dtype=int)
-    if len(axis.knots) > 2 or len(axis.points) < 2:  # a bin for each value
+    if axis.is_discrete or len(axis.points) < 2:
         return np.arange(len(x))
     steps = np.diff(axis.points)
     wide = np.flatnonzero(steps > _GAP * np.median(steps))

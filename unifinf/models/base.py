@@ -13,7 +13,7 @@ from unifinf._checks import check_share
 from unifinf._typing import Array
 from unifinf.design.sample import Sample
 from unifinf.design.timeline import Timeline
-from unifinf.report.summary import Column, Summary, Table, number
+from unifinf.report.summary import Column, Summary, Table, coefficient_table
 from unifinf.storage import files
 
 if TYPE_CHECKING:
@@ -181,14 +181,8 @@ class CoefficientResults(Results):
 
     def _coefficient_table(self, names: list[str], alpha: float) -> Table:
         """The familiar table, for the named coefficients."""
-        letter = "t" if self.use_t else "z"
-        header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         columns = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
-        rows = [
-            [name, number(coef, 4), number(se), f"{t:.3f}", f"{p:.3f}", number(low), number(high)]
-            for name, (coef, se, t, p, low, high) in zip(names, columns.loc[names].to_numpy())
-        ]
-        return Table(header, rows)
+        return coefficient_table(names, columns.loc[names].to_numpy(), alpha, use_t=self.use_t)
 
 
 def sample_facts(sample: Sample) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from unifinf._checks import check_share, listing
 from unifinf._typing import Array
-from unifinf.report.summary import Summary, Table, number
+from unifinf.report.summary import Summary, Table, coefficient_table, number
 
 
 @dataclass(frozen=True)
@@ -75,16 +75,10 @@ class Contrasts(ContrastResults):
         return f"{self.distribution}({', '.join(f'{df:.10g}' for df in self.dist_args)})"
 
     def _table(self, names: list[str], alpha: float) -> Table:
-        letter = "t" if self.distribution == "t" else "z"
-        header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         columns = zip(
             self.effect, self.sd, self.statistic, np.atleast_1d(self.pvalue), *self.conf_int(alpha).T
         )
-        rows = [
-            [name, number(coef, 4), number(se), f"{t:.3f}", f"{p:.3f}", number(low), number(high)]
-            for name, (coef, se, t, p, low, high) in zip(names, columns)
-        ]
-        return Table(header, rows)
+        return coefficient_table(names, columns, alpha, use_t=self.distribution == "t")
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -13,12 +13,11 @@ from unifinf._typing import Array
 from unifinf.covariance.options import sample_for
 from unifinf.design.columns import Labels
 from unifinf.design.dataset import Dataset
-from unifinf.design.expressions import called_name, parse
+from unifinf.design.expressions import called_name, parse, steps_of
 from unifinf.design.sample import Sample
 from unifinf.design.timeline import Calendar
 from unifinf.dynamic.jackknife import FEWEST_ROWS
 from unifinf.dynamic.problem import Roles
-from unifinf.dynamic.timing import steps_of
 from unifinf.models.panel_roles import regressors
 
 TOO_SHORT = "in entities too short to use"

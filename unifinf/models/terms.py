@@ -114,10 +114,6 @@ def _level_caveat(problem: Problem, terms: Sequence[Term], number: int, points: 
     )
 
 
-def held_words(at: Any) -> str:
-    return {"mean": "their means", "median": "their medians", "zero": "zero"}.get(str(at), "the given values")
-
-
 def new_regressors(solution: Solution, new: NewRows) -> Any:
     """The regressors of the complete rows, as the fit has them."""
     layout, rows = solution.fit.layout, np.flatnonzero(new.complete)

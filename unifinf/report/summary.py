@@ -5,7 +5,7 @@ import io
 import itertools
 import math
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -97,6 +97,17 @@ class Table:
             f"<tr><th>{name}</th>" + "".join(f"<td>{c}</td>" for c in row) + "</tr>" for name, *row in rows
         ]
         return ['<table class="simpletable">', *caption, *lines, "</table>"]
+
+
+def coefficient_table(names: Sequence[str], rows: Iterable[Any], alpha: float, *, use_t: bool) -> Table:
+    """statsmodels' layout. A row has the estimate, its error, statistic and p-value, and two limits."""
+    letter = "t" if use_t else "z"
+    header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    cells = [
+        [name, number(coef, 4), number(se), f"{t:.3f}", f"{p:.3f}", number(low), number(high)]
+        for name, (coef, se, t, p, low, high) in zip(names, rows)
+    ]
+    return Table(header, cells)
 
 
 @dataclass(frozen=True, repr=False)
