@@ -13,10 +13,10 @@ import numpy as np
 from scipy import special
 from tabulate import tabulate
 
-from unifinf.policy.procedure import Procedure
-from unifinf.policy.processes import grid_side
-from unifinf.policy.score import fit_score
-from unifinf.policy.statistic import LeadStatistic
+from unifinf.models.causality.orthants import grid_side
+from unifinf.models.causality.procedure import Procedure
+from unifinf.models.causality.propensity import fit_score
+from unifinf.models.causality.statistic import LeadStatistic
 
 NOBS = 2000
 DRAWS = 3000

@@ -4,25 +4,34 @@ from unifinf._version import __version__
 from unifinf.exceptions import DataWarning, InferenceWarning, UnifinfWarning
 from unifinf.inference.band import Band
 from unifinf.inference.hypotheses import CurveTest
-from unifinf.models.binscatter import Binscatter, binscatter
-from unifinf.models.causality import PolicyCausality, causality
-from unifinf.models.panel import DynamicPanel, panel
-from unifinf.models.selection import select_nbins
-from unifinf.models.series import SeriesOLS, series
-from unifinf.models.trend import LocalTrend, trend
+from unifinf.models.binscatter import Binscatter, BinscatterResults, binscatter
+from unifinf.models.causality import CausalityResults, GrangerTest, PolicyCausality, causality
+from unifinf.models.panel import DynamicPanel, LinearityTest, PanelResults, panel
+from unifinf.models.series import BinSelection, SeriesOLS, SeriesResults, select_nbins, series
+from unifinf.models.trend import LocalTrend, TrendResults, trend
+from unifinf.report.summary import Summary
 from unifinf.report.table import table
 from unifinf.storage.files import load
 
 __all__ = [
     "Band",
+    "BinSelection",
     "Binscatter",
+    "BinscatterResults",
+    "CausalityResults",
     "CurveTest",
     "DataWarning",
     "DynamicPanel",
+    "GrangerTest",
     "InferenceWarning",
+    "LinearityTest",
     "LocalTrend",
+    "PanelResults",
     "PolicyCausality",
     "SeriesOLS",
+    "SeriesResults",
+    "Summary",
+    "TrendResults",
     "UnifinfWarning",
     "__version__",
     "binscatter",

@@ -1,4 +1,4 @@
-"""Warnings that users can filter by kind."""
+"""Warnings that users can filter by kind, and the errors that a fit catches to try fewer bins."""
 
 import os
 import sys
@@ -18,6 +18,14 @@ class DataWarning(UnifinfWarning):
 
 class InferenceWarning(UnifinfWarning):
     """The data say too little for a band, a test or a standard error to be taken at face value."""
+
+
+class Unidentified(ValueError):
+    """The rows do not determine the coefficients."""
+
+
+class CorrectionUnidentified(Unidentified):
+    """The rows determine the fit, but not its bias correction."""
 
 
 def calling_frame() -> tuple[FrameType, int]:

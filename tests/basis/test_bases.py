@@ -6,11 +6,11 @@ from scipy import stats
 from scipy.interpolate import BSpline
 
 from unifinf.basis import partition
-from unifinf.basis.family import Family
+from unifinf.basis.family import GroupedBasis
 from unifinf.basis.legendre import Legendre
 from unifinf.basis.line import Piecewise, Spline
 from unifinf.basis.marginal import SortedValues
-from unifinf.basis.product import Product
+from unifinf.basis.product import TensorProduct
 from unifinf.basis.wavelet import Wavelet
 
 KNOTS = np.array([1, 1.3, 2, 2.001, 3.5, 4])
@@ -18,7 +18,7 @@ X = np.random.default_rng(0).uniform(1, 4, 200)
 
 
 def matrix(line, x, deriv=0):
-    return Family([Product([line])]).matrix(x[None], None, (deriv,)).toarray()
+    return GroupedBasis([TensorProduct([line])]).matrix(x[None], None, (deriv,)).toarray()
 
 
 @pytest.mark.parametrize(("degree", "smoothness"), [(d, s) for d in (0, 1, 2, 3, 6) for s in range(d + 1)])

@@ -7,7 +7,7 @@ from scipy import stats
 
 import unifinf as uif
 from tests.simulated import dense_design, panel, quantile_knots
-from unifinf.inference.matrices import covariance_root
+from unifinf._linalg import covariance_root
 from unifinf.inference.student import student_quantile
 
 DATA = panel()

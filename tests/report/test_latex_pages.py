@@ -8,7 +8,7 @@ import pytest
 
 import unifinf as uif
 from tests import fits
-from unifinf.report.escape import latex
+from unifinf.report.tex import latex
 
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 

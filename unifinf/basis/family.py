@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from unifinf._linalg import rows_to_csr
 from unifinf._typing import Array, Orders
 from unifinf.basis.product import Basis
 
 _BLOCK = 2**16
 
 
-class Family:
+class GroupedBasis:
     """Cells and functions are numbered through all the groups."""
 
     def __init__(self, bases: Sequence[Basis]) -> None:
@@ -48,10 +49,3 @@ class Family:
             for rows in np.split(members, range(_BLOCK, len(members), _BLOCK)):
                 values[rows] = basis.values(x[:, rows], cells[rows] - self.first_cells[group], deriv).T
         return rows_to_csr(values, self.columns[cells], self.size)
-
-
-def rows_to_csr(values: Array, columns: Array, size: int) -> sparse.csr_array:
-    """A sparse matrix from equally many entries in each row."""
-    bounds = values.shape[1] * np.arange(len(values) + 1, dtype=np.int32 if values.size < 2**31 else np.int64)
-    indices = columns.ravel().astype(bounds.dtype, copy=False)
-    return sparse.csr_array((values.ravel(), indices, bounds), shape=(len(values), size))

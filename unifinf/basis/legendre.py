@@ -9,7 +9,7 @@ from numpy.polynomial import hermite_e, legendre
 from scipy import special
 
 from unifinf._typing import Array
-from unifinf.basis.line import Bins, Line
+from unifinf.basis.line import Bins, UnivariateBasis
 from unifinf.basis.marginal import Marginal
 
 
@@ -72,7 +72,7 @@ def _cross_products(transform: Transform, degree: int, x: Array) -> Array:
     return values.T @ values
 
 
-class Legendre(Line):
+class Legendre(UnivariateBasis):
     """The polynomials of degrees 0 to `degree`, on one bin.
 
     With a skewed x they are nearly collinear, so the fit uses combinations that are orthonormal on the

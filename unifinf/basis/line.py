@@ -12,7 +12,7 @@ from unifinf._typing import Array
 Bins = Any
 
 
-class Line(ABC):
+class UnivariateBasis(ABC):
     """A basis in one variable, of which only a few functions are not zero in any one bin."""
 
     knots: Array  # the edges of the bins, both ends included
@@ -72,7 +72,7 @@ def mixed(matrices: Array, bins: Bins, values: Array) -> Array:
     return np.einsum("nij,jn->in", matrices[bins], values)
 
 
-class PolynomialLine(Line):
+class PiecewisePolynomial(UnivariateBasis):
     """Functions given, in each bin, by their coefficients on the powers of the place within it."""
 
     coefficients: Array  # bin, function, power
@@ -93,7 +93,7 @@ class PolynomialLine(Line):
         )
 
 
-class Spline(PolynomialLine):
+class Spline(PiecewisePolynomial):
     """B-splines with `smoothness` continuity constraints at each interior knot."""
 
     def __init__(self, knots: Array, degree: int, smoothness: int) -> None:
@@ -125,7 +125,7 @@ def _cox_de_boor(knots: Array, degree: int) -> Array:
     return splines
 
 
-class Piecewise(PolynomialLine):
+class Piecewise(PiecewisePolynomial):
     """The Legendre polynomials of each bin, with no continuity between bins."""
 
     def __init__(self, knots: Array, degree: int) -> None:

@@ -11,13 +11,13 @@ from numpy.polynomial import Legendre, Polynomial
 from scipy import special
 
 from unifinf._typing import Array, Orders
-from unifinf.basis.line import Bins, Line
+from unifinf.basis.line import Bins, UnivariateBasis
 
 
 class Basis(ABC):
     """Functions on a grid of cells, of which only a few are not zero in any one cell."""
 
-    lines: Sequence[Line]
+    lines: Sequence[UnivariateBasis]
     columns: Array  # for each cell, the numbers of the functions that are not zero in it
     size: int
 
@@ -37,13 +37,13 @@ class Basis(ABC):
         return (cells,) if len(self.lines) == 1 else np.unravel_index(cells, self.shape)
 
 
-class Product(Basis):
+class TensorProduct(Basis):
     """All products of one function from each line.
 
     With `total_degree`, lines that are graded within each bin give only the products up to their degree.
     """
 
-    def __init__(self, lines: Sequence[Line], *, total_degree: bool = False) -> None:
+    def __init__(self, lines: Sequence[UnivariateBasis], *, total_degree: bool = False) -> None:
         self.lines = lines
         local = np.array(list(itertools.product(*(range(line.columns.shape[1]) for line in lines))))
         self._local = local[local.sum(axis=1) <= lines[0].degree] if total_degree else local
@@ -90,7 +90,7 @@ class LeadingError(Basis):
     polynomials miss all the Legendre products of the next total degree.
     """
 
-    def __init__(self, higher: Product, *, piecewise: bool) -> None:
+    def __init__(self, higher: TensorProduct, *, piecewise: bool) -> None:
         self.higher, self.piecewise = higher, piecewise
         self.lines, self.columns, self.size = higher.lines, higher.columns, higher.size
         order = self.lines[0].degree
@@ -105,6 +105,6 @@ class LeadingError(Basis):
                 total += self.higher.values(x, cells, missed) * functools.reduce(np.multiply, each)
         return total
 
-    def _shape(self, line: Line, x: Array, bins: Bins, order: int) -> Array:
+    def _shape(self, line: UnivariateBasis, x: Array, bins: Bins, order: int) -> Array:
         shape = _error_shape(int(order), not self.piecewise)
         return line.width(bins) ** order * shape((line.local(x, bins) + 1) / 2)

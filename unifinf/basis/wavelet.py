@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from unifinf._typing import Array
-from unifinf.basis.line import Bins, Line, mixed
+from unifinf.basis.line import Bins, UnivariateBasis, mixed
 
 # Low-pass filters by degree: Daubechies' of 4 and 6 taps, and the least asymmetric one of 8.
 _FILTERS = {
@@ -56,7 +56,7 @@ def scaling_function(degree: int) -> Array:
     return values
 
 
-class Wavelet(Line):
+class Wavelet(UnivariateBasis):
     """As many functions as bins, which are equally wide. Degree 0 is a step function: use Spline."""
 
     def __init__(self, knots: Array, degree: int) -> None:

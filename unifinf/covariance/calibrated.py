@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from unifinf._linalg import positive_part, repaired
 from unifinf._typing import Array
 from unifinf.covariance.clusters import by_clusters, combined
 from unifinf.covariance.freedom import Directions, Freedom, shares_from_rows
@@ -16,8 +17,7 @@ from unifinf.covariance.sets import (
     weighted_rows,
 )
 from unifinf.covariance.windows import by_period_windows, by_row_windows
-from unifinf.estimation.linear import Fitted, LinearFit
-from unifinf.inference.matrices import positive_part, repaired
+from unifinf.estimators.estimate import Fitted, LinearFit
 from unifinf.inference.process import Sampling
 
 # Up to this many rows times columns every row counts in the degrees of freedom; beyond, only heavy ones.

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from unifinf._linalg import dense, indicator, outer_sum
 from unifinf._typing import Array
 from unifinf.covariance.freedom import Freedom, shares_from_grams
 from unifinf.covariance.jackknife import Jackknife, membership, set_grams
-from unifinf.covariance.published import Grouping, outer_sum
+from unifinf.covariance.published import Grouping
 from unifinf.covariance.sets import (
     Calibration,
     excess_sums,
@@ -20,8 +21,7 @@ from unifinf.covariance.sets import (
     restored_scores,
     unseen_noise,
 )
-from unifinf.estimation.design import dense, indicator
-from unifinf.estimation.linear import Fitted, LinearFit, inflation
+from unifinf.estimators.estimate import Fitted, LinearFit, inflation
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from unifinf._typing import Array
 from unifinf.covariance.jackknife import quadratic_forms
-from unifinf.estimation.linear import LinearFit
+from unifinf.estimators.estimate import LinearFit
 from unifinf.inference.process import Loadings
 
 # A point is unbounded if this much of its variance lies where no residual can show it.

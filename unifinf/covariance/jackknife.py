@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from unifinf._checks import check_size
+from unifinf._linalg import dense
 from unifinf._typing import Array
-from unifinf.estimation.design import dense
-from unifinf.estimation.linear import FULL_LEVERAGE
+from unifinf.estimators.estimate import FULL_LEVERAGE
 
 _BLOCK_ELEMENTS = 2**21
 # Large systems of sets with less leverage than this are solved by a few terms of the geometric series.

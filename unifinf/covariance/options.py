@@ -11,11 +11,11 @@ import pandas as pd
 from unifinf._checks import check_choice, check_flag, check_integer, check_keys
 from unifinf._typing import Array
 from unifinf.covariance.kernels import KERNELS
-from unifinf.design.columns import Labels
-from unifinf.design.dataset import Dataset
-from unifinf.design.frames import name_of, per_row
-from unifinf.design.sample import Sample
-from unifinf.design.timeline import Calendar, Timeline
+from unifinf.data.dataset import Dataset
+from unifinf.data.frames.columns import Labels
+from unifinf.data.frames.tables import name_of, per_row
+from unifinf.data.sample import Sample
+from unifinf.data.time.timeline import Calendar, Timeline
 
 CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster", "hac-panel", "hac-groupsum"]
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from unifinf._linalg import dense, outer_sum
 from unifinf._typing import Array
 from unifinf.covariance.kernels import automatic_lags, kernel_sum, kernel_weights, lagged_products
 from unifinf.covariance.options import CovarianceOptions
-from unifinf.design.sample import Sample
-from unifinf.estimation.design import dense
-from unifinf.estimation.linear import Fitted, LinearFit, inflation
-from unifinf.estimation.rows import Rows, sorting_order
+from unifinf.data.sample import Sample
+from unifinf.estimators.estimate import Fitted, LinearFit, inflation
 from unifinf.exceptions import InferenceWarning, warn
+from unifinf.rows.blocks import Rows, sorting_order
 
 
 @dataclass(frozen=True)
@@ -216,10 +216,3 @@ class Grouping:
 
     def meat(self, fit: LinearFit) -> Array:
         return outer_sum(self.sums(fit))
-
-
-def outer_sum(vectors: Any) -> Array:
-    """The sum of the outer products of a matrix's rows."""
-    if not isinstance(vectors, np.ndarray) and 10 * vectors.nnz > vectors.shape[0] * vectors.shape[1]:
-        vectors = vectors.toarray()
-    return dense(vectors.T @ vectors)

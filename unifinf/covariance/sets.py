@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from unifinf._linalg import dense, outer_sum
 from unifinf._typing import Array
-from unifinf.covariance.published import outer_sum
-from unifinf.estimation.absorb import AbsorbedDesign
-from unifinf.estimation.design import dense
-from unifinf.estimation.linear import FULL_LEVERAGE, Fitted, LinearFit, inflation
+from unifinf.estimators.estimate import FULL_LEVERAGE, Fitted, LinearFit, inflation
+from unifinf.rows.absorbed import AbsorbedDesign
 
 HEAVY_SET = 0.01
 # The most multiplications that exact treatment may take.

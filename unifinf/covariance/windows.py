@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from unifinf._linalg import dense, outer_sum
 from unifinf._typing import Array
 from unifinf.covariance.clusters import Groups
 from unifinf.covariance.freedom import Directions, Freedom, shares_from_grams, shares_from_rows
 from unifinf.covariance.jackknife import Jackknife, set_grams
 from unifinf.covariance.kernels import is_bartlett
-from unifinf.covariance.published import Covariance, outer_sum
+from unifinf.covariance.published import Covariance
 from unifinf.covariance.sets import (
     HEAVY_SET,
     Calibration,
@@ -25,8 +26,7 @@ from unifinf.covariance.sets import (
     unseen_noise,
     weighted_rows,
 )
-from unifinf.estimation.design import dense
-from unifinf.estimation.linear import Fitted, LinearFit, inflation
+from unifinf.estimators.estimate import Fitted, LinearFit, inflation
 
 # In a large problem each row lies in this many of the windows that are left out, evenly spaced.
 _WINDOWS_PER_ROW = 16

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from unifinf._typing import Array, Orders
-from unifinf.design.columns import Scale
+from unifinf.data.frames.columns import Scale
 from unifinf.inference.process import Process
 
 

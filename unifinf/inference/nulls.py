@@ -5,18 +5,19 @@ import itertools
 import numbers
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from unifinf._checks import check_integer, listing, suggestion
 from unifinf._typing import Array
-from unifinf.design.coding import Factor
-from unifinf.design.expressions import Categorical, Evaluator, names_in, parse
-from unifinf.design.namespace import ABSENT, Namespace
-from unifinf.design.terms import parse_formula
-from unifinf.design.timeline import Calendar
+from unifinf.data.formulas.coding import Factor
+from unifinf.data.formulas.expressions import Categorical, Evaluator, names_in, parse
+from unifinf.data.formulas.namespace import ABSENT, Namespace
+from unifinf.data.formulas.parsing import parse_formula
+from unifinf.data.time.timeline import Calendar
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.curve import Axis, Curve, Parametric
 from unifinf.inference.grid import grid_index, values_at
@@ -25,6 +26,16 @@ _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2, "cubic": 3}
 _ONE_OF_SEVERAL = re.compile(r"(.*\))\[(\d+)\]")
 
 Columns = Callable[[Array], Array]
+
+
+class FittedModel(Protocol):
+    """The results of a statsmodels model."""
+
+    params: ArrayLike
+    model: Any  # statsmodels' models share no typed base
+
+
+NullModel = str | int | FittedModel | Callable[..., ArrayLike]
 
 
 def parametric(spec: Any, curve: Curve) -> Parametric:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import optimize, sparse, special
 
 from unifinf._checks import check_integer
+from unifinf._linalg import covariance_root
 from unifinf._typing import Array, Seed
-from unifinf.inference.matrices import covariance_root
 from unifinf.inference.process import Chunk, Process, dense_chunks, submatrix
 
 Norm = Literal["sup", "l2"]

@@ -1,27 +1,16 @@
-"""What the results of every model share: saving, display, and inference on coefficients."""
+"""What every model's results share: a summary, a column in a table, saving and pickling."""
 
-import os
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
-import numpy as np
-import pandas as pd
-from scipy import special
-
-from unifinf._checks import check_share
-from unifinf._typing import Array
-from unifinf.design.sample import Sample
-from unifinf.design.timeline import Timeline
-from unifinf.report.summary import Column, Summary, Table, coefficient_table
+from unifinf._typing import FilePath, State
+from unifinf.report.summary import Column, Summary
 from unifinf.storage import files
-
-if TYPE_CHECKING:
-    from unifinf.models.contrasts import Restrictions
 
 
 class Results(ABC):
-    """A fitted model. Saving and pickling both go through `_state` and `_restore`."""
+    """A fitted model. Saving and pickling go through `_state`, and the model registers the way back."""
 
     _kind: ClassVar[str]  # the model's name in saved files
 
@@ -34,15 +23,10 @@ class Results(ABC):
         """The results as a column of unifinf.table."""
 
     @abstractmethod
-    def _state(self) -> dict[str, Any]:
+    def _state(self) -> State:
         """The sample, the options, and the choices that the data made. See storage.codec for the types."""
 
-    @classmethod
-    @abstractmethod
-    def _restore(cls, state: dict[str, Any]) -> "Results":
-        """The inverse of _state."""
-
-    def save(self, path: "str | os.PathLike[str]") -> None:
+    def save(self, path: FilePath) -> None:
         """Write the results to a file that :func:`unifinf.load` opens, in this and every later version.
 
         The file holds the rows and variables that the fit used. If writing fails, a file that was
@@ -54,154 +38,9 @@ class Results(ABC):
         """
         files.save(path, self._kind, self._state())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
         return files.loads, (files.dumps(self._kind, self._state()),)
 
     def __repr__(self) -> str:
         formula = getattr(getattr(self, "model", None), "formula", "")
         return f"<{type(self).__name__}: {formula}; see .summary()>"
-
-
-class CoefficientResults(Results):
-    """Results with coefficients, as in statsmodels."""
-
-    use_t: bool = False
-    nobs: Any
-    df_resid: Any
-
-    @abstractmethod
-    def _coefficients(self) -> pd.Series:
-        """The coefficients, by name."""
-
-    @abstractmethod
-    def _coefficient_cov(self) -> Array:
-        """Their covariance."""
-
-    @property
-    def _df_inference(self) -> float:
-        """The degrees of freedom of t and F statistics."""
-        return self.df_resid
-
-    @cached_property
-    def _cov(self) -> Array:
-        return self._coefficient_cov()
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients."""
-        return self._coefficients().copy()
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the coefficients."""
-        names = self.params.index
-        return pd.DataFrame(self._cov.copy(), index=names, columns=names)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of the coefficients; NaN where an indefinite covariance gives none."""
-        variance = np.diag(self._cov)
-        return pd.Series(np.sqrt(np.where(variance >= 0, variance, np.nan)), index=self.params.index)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The coefficients over their standard errors."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values: Student's with ``use_t``, else normal."""
-        distance = -self.tvalues.abs()
-        return 2 * (special.stdtr(self._df_inference, distance) if self.use_t else special.ndtr(distance))
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals for the coefficients, in the columns 0 and 1.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-        """
-        tail = check_share("alpha", alpha) / 2
-        reach = -self.bse * (special.stdtrit(self._df_inference, tail) if self.use_t else special.ndtri(tail))
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
-
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
-        """Test each of some linear restrictions on the coefficients.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            Such as ``"w1 = w2"``; a matrix R, for R b = 0; or a pair (R, q), for R b = q.
-        use_t : bool, optional
-            Student's distribution rather than the normal. By default, as in the fit.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            Its ``summary()`` has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
-        """
-        from unifinf.models.contrasts import t_test
-
-        use_t = self.use_t if use_t is None else use_t
-        return t_test(self._restrictions(r_matrix), self._df_inference, use_t)
-
-    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test some linear restrictions on the coefficients jointly.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in :meth:`t_test`, such as ``"w1 = 0, w2 = 0"``.
-        use_f : bool, optional
-            The F distribution rather than the chi-squared. By default, if the fit has ``use_t``.
-        scalar : bool
-            Return the statistic as a number, not as a 1 x 1 array.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            Its ``summary()`` has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
-        """
-        from unifinf.models.contrasts import wald_test
-
-        use_f = self.use_t if use_f is None else use_f
-        return wald_test(self._restrictions(r_matrix), self._df_inference, use_f, scalar)
-
-    def f_test(self, r_matrix: Any) -> Any:
-        """:meth:`wald_test` with the F distribution."""
-        return self.wald_test(r_matrix, use_f=True)
-
-    def _restrictions(self, r_matrix: Any) -> "Restrictions":
-        from unifinf.models.contrasts import Restrictions  # statsmodels is slow to import
-
-        return Restrictions.of(r_matrix, self.params, self._cov)
-
-    def _coefficient_frame(self) -> pd.DataFrame:
-        return pd.DataFrame({"coef": self.params, "se": self.bse, "pvalue": self.pvalues})
-
-    def _coefficient_table(self, names: list[str], alpha: float) -> Table:
-        """The familiar table, for the named coefficients."""
-        columns = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
-        return coefficient_table(names, columns.loc[names].to_numpy(), alpha, use_t=self.use_t)
-
-
-def sample_facts(sample: Sample) -> list[tuple[str, str]]:
-    """The lines of a summary's header that say which rows were used, and how time was told."""
-    facts = [("Dep. Variable", sample.outcome), ("No. Observations", f"{sample.nobs:,}")]
-    facts.append(("Rows Dropped", dropped_words(sample.dropped)))
-    if sample.weights_name is not None:
-        facts.append(("Weights", sample.weights_name))
-    if sample.entity is not None:
-        facts.append(("Entities", f"{len(sample.entity.levels):,} ({sample.entity.name})"))
-    return facts if sample.timeline is None else facts + _time_facts(sample.timeline)
-
-
-def _time_facts(timeline: Timeline) -> list[tuple[str, str]]:
-    if timeline.step.unit == "row":
-        return [("Time", "row order")]
-    ends = timeline.times[[int(np.argmin(timeline.periods)), int(np.argmax(timeline.periods))]].astype(str)
-    return [("Sample", f"{ends[0]} to {ends[1]}"), ("Time Step", str(timeline.step))]
-
-
-def dropped_words(dropped: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "0"

@@ -11,14 +11,13 @@ from typing import Any
 
 import pandas as pd
 
+from unifinf._typing import Facts
 from unifinf.report import escape
 from unifinf.report.names import plain
 from unifinf.report.tabular import spare_share, tabulars
 
 _WIDTH = 78
 _KEEP_TOGETHER = r"\par\nopagebreak\smallskip"
-
-Facts = Sequence[tuple[str, str]]
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from unifinf._typing import Array
-from unifinf.design.coding import Coding, Product
-from unifinf.design.columns import Labels, Scale
-from unifinf.design.dates import zone_name
-from unifinf.design.namespace import Namespace
-from unifinf.design.recipe import Recipe
-from unifinf.design.sample import Sample
-from unifinf.design.smooth import Smooth, SmoothSpec
-from unifinf.design.timeline import Step, Timeline
+from unifinf.data.formulas.coding import Coding, TermCoding
+from unifinf.data.formulas.namespace import Namespace
+from unifinf.data.formulas.recipe import Recipe
+from unifinf.data.formulas.smooth import Smooth, SmoothSpec
+from unifinf.data.frames.columns import Labels, Scale
+from unifinf.data.frames.dates import zone_name
+from unifinf.data.sample import Sample
+from unifinf.data.time.timeline import Step, Timeline
 
 # The records of the format, and their fields. These names are stored in files: where a class or a
 # field is renamed, map the old name to the new one here.
@@ -25,7 +25,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "coding": (Coding, "products levels"),
     "labels": (Labels, "name codes levels"),
     "namespace": (Namespace, "values references"),
-    "product": (Product, "codes contrasts names"),
+    "product": (TermCoding, "codes contrasts names"),
     "recipe": (Recipe, "coding namespace columns entity time step training trained_on probe checks"),
     "sample": (
         Sample,

@@ -1,6 +1,5 @@
 """The file format: a zip archive of one JSON document and the arrays that it refers to."""
 
-import importlib
 import io
 import json
 import os
@@ -8,30 +7,30 @@ import stat
 import uuid
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from unifinf._typing import FilePath, State
 from unifinf._version import __version__
 from unifinf.exceptions import UnifinfWarning
 from unifinf.storage.codec import Encoder, decode
 
 FORMAT = 1
 
-# The name that a file gives its model, and the results class that opens it today.
-_RESULTS = {
-    "series": ("unifinf.models.series", "SeriesResults"),
-    "binscatter": ("unifinf.models.binscatter", "BinscatterResults"),
-    "panel": ("unifinf.models.panel", "PanelResults"),
-    "trend": ("unifinf.models.trend", "TrendResults"),
-    "causality": ("unifinf.models.causality", "CausalityResults"),
-}
+# By the name that a file gives its model, the function that makes results of its state.
+_MODELS: dict[str, Callable[[State], object]] = {}
 
 
-def _write(stream: IO[bytes], model: str, state: dict[str, Any]) -> None:
+def register(model: str, restore: Callable[[State], object]) -> None:
+    """Say how a model's saved results are opened. The name is stored in files, so it never changes."""
+    _MODELS[model] = restore
+
+
+def _write(stream: IO[bytes], model: str, state: State) -> None:
     encode = Encoder()
     document = {"format": FORMAT, "written_by": __version__, "model": model, "state": encode(state)}
     with zipfile.ZipFile(stream, "w") as archive:
@@ -58,7 +57,7 @@ def _novelty(document: dict[str, Any]) -> str | None:
     """What a file has that only a later version can read."""
     if document["format"] > FORMAT:
         return f"has format {document['format']}"
-    return None if document["model"] in _RESULTS else f"holds a {document['model']!r} model"
+    return None if document["model"] in _MODELS else f"holds a {document['model']!r} model"
 
 
 def _read(stream: IO[bytes], name: str) -> Any:
@@ -74,11 +73,10 @@ def _read(stream: IO[bytes], name: str) -> Any:
     )
 
 
-def _restored(model: str, state: dict[str, Any]) -> Any:
-    module, results = _RESULTS[model]
+def _restored(model: str, state: State) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnifinfWarning)  # they were given when the model was fitted
-        return getattr(importlib.import_module(module), results)._restore(state)
+        return _MODELS[model](state)
 
 
 def _create_like(target: Path, path: str, flags: int) -> int:
@@ -93,7 +91,7 @@ def _create_like(target: Path, path: str, flags: int) -> int:
     return descriptor
 
 
-def save(path: "str | os.PathLike[str]", model: str, state: dict[str, Any]) -> None:
+def save(path: FilePath, model: str, state: State) -> None:
     """Write beside the target and rename, so that a failure leaves what was there."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -111,7 +109,7 @@ def save(path: "str | os.PathLike[str]", model: str, state: dict[str, Any]) -> N
         partial.unlink(missing_ok=True)
 
 
-def load(path: "str | os.PathLike[str]") -> Any:
+def load(path: FilePath) -> Any:
     """Open results that were written by their ``save`` method.
 
     A file holds formulas, which are code that ``predict`` runs. Open only files that you trust.
@@ -134,7 +132,7 @@ def load(path: "str | os.PathLike[str]") -> Any:
         return _read(stream, os.fspath(path))
 
 
-def dumps(model: str, state: dict[str, Any]) -> bytes:
+def dumps(model: str, state: State) -> bytes:
     stream = io.BytesIO()
     _write(stream, model, state)
     return stream.getvalue()

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+from statsmodels.regression.linear_model import burg
+from statsmodels.tsa.arima_process import arma_acovf
+
+from unifinf.models.trend.autoregression import Autoregression
+from unifinf.models.trend.local_polynomial import Blocks
+from unifinf.models.trend.long_run_variance import (
+    block_mean_covariance,
+    error_process,
+    subseries_length,
+    subseries_variance,
+)
+
+
+def simulate(coefficients, shape, seed=0):
+    noise = np.random.default_rng(seed).standard_normal((*shape[:-1], shape[-1] + 100))
+    return signal.lfilter([1], np.append(1, np.negative(coefficients)), noise)[..., 100:]
+
+
+def test_burg_equals_statsmodels():
+    errors = simulate([0.5, -0.3], (400,))
+    fitted = Autoregression.fit(errors, np.arange(400), 4)
+    assert_allclose(fitted.coefficients, burg(errors, 4, demean=False)[0], atol=1e-12)
+    assert fitted.shortened(np.log(400)).order == 2
+
+
+def test_moments_equal_statsmodels():
+    process = Autoregression(2.0, np.array([0.9, -0.4, 0.2]), np.full(4, 100))
+    expected = arma_acovf(np.append(1, -process.coefficients), [1], 2000, process.innovation_variance)
+    found = process.autocovariances(1999)
+    assert 20 < len(found) < 2000
+    assert_allclose(np.pad(found, (0, 2000 - len(found))), expected, atol=1e-8)
+    assert_allclose(process.long_run_variance, 2 * expected.sum() - expected[0])
+    assert_allclose(process.with_level(0.5).autocovariances(3), expected[:4] + 0.5)
+
+
+def test_lags_do_not_cross_gaps():
+    periods = np.flatnonzero(np.random.default_rng(1).random(20_000) < 0.6)
+    fitted = Autoregression.fit(simulate([0.8], (20_000,))[periods], periods, 1)
+    assert fitted.coefficients[0] == pytest.approx(0.8, abs=0.015)  # closing the gaps gives 0.71
+
+
+def test_degrees_of_freedom_describe_the_spread_of_the_long_run_variance():
+    fits = [Autoregression.fit(e, np.arange(1000), 2) for e in simulate([0.4, 0.2], (600, 1000))]
+    spread = np.var([np.log(fit.long_run_variance) for fit in fits])
+    assert np.mean([fit.df for fit in fits]) == pytest.approx(2 / spread, rel=0.15)
+
+
+@pytest.mark.parametrize("rho", [-0.5, 0, 0.8])
+def test_the_long_run_variance_survives_the_removal_of_a_trend(rho):
+    periods = np.arange(500)
+    series = np.sin(periods / 80) + simulate([rho], (60, 500))
+    found = [error_process(values, periods, "epanechnikov").long_run_variance for values in series]
+    assert np.median(found) == pytest.approx((1 - rho) ** -2, rel=0.15)
+
+
+def test_a_strong_wiggly_trend_is_not_mistaken_for_persistence():
+    periods = np.arange(2000)
+    values = 10 * np.sin(periods / 40) + simulate([0], (2000,))
+    assert error_process(values, periods, "epanechnikov").long_run_variance == pytest.approx(1, rel=0.3)
+
+
+@pytest.mark.parametrize("width", [1, 3, 8, 50])
+@pytest.mark.parametrize("partials", [[], [0.7], [-0.6, -0.3], [0.99]])
+def test_the_covariance_of_block_means_equals_the_dense_one(width, partials):
+    keep = np.random.default_rng(3).random(200) < 0.7
+    keep[60:115] = False
+    periods = np.flatnonzero(keep)
+    process = Autoregression(1.5, np.array(partials), np.full(3, 100))
+    autocovariances = arma_acovf(np.append(1, -process.coefficients), [1], 200, process.innovation_variance)
+    averaging = (periods // width == np.unique(periods // width)[:, None]).astype(float)
+    averaging /= averaging.sum(axis=1, keepdims=True)
+    expected = averaging @ autocovariances[abs(periods[:, None] - periods)] @ averaging.T
+    found = block_mean_covariance(process, periods, Blocks.of(periods, width))
+    assert_allclose(found.toarray(), expected, atol=1e-7)
+
+
+def test_subseries_length_is_the_whole_cube_root():
+    assert [subseries_length(n) for n in (26, 27, 999, 1000, 10**6)] == [2, 3, 9, 10, 100]
+
+
+def test_subseries_are_not_differenced_across_a_gap():
+    periods = np.append(np.arange(40), np.arange(60, 100))
+    assert subseries_variance(np.where(periods < 50, 0.0, 8.0), periods, 4) == 0
+
+
+def test_subseries_with_missing_periods_estimate_the_variance_of_noise():
+    periods = np.flatnonzero(np.random.default_rng(4).random(60_000) < 0.7)
+    assert subseries_variance(simulate([0], periods.shape), periods, 6) == pytest.approx(1, rel=0.05)

@@ -1,0 +1,293 @@
+"""The number of bins that minimizes the integrated mean squared error (Feng 2019, sections 2.6 and 4.4)."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+
+from unifinf._typing import Array, Orders
+from unifinf.basis import wavelet
+from unifinf.basis.terms import Term
+from unifinf.covariance.published import Covariance
+from unifinf.curves.bias import Stacked
+from unifinf.data.formulas.smooth import MAX_BINS
+from unifinf.estimators.estimate import Fitted, LinearFit
+from unifinf.exceptions import Unidentified
+from unifinf.rows.blocks import Rows
+from unifinf.rows.design import Design, Layout
+from unifinf.rows.problem import Problem
+
+T = TypeVar("T")
+
+# For each term, the bins of each group; None for a term whose bins are given.
+Counts = list[list[int] | None]
+
+# The pilot's stacked columns, and then the corrected fit's, must stay within the limit on coefficients.
+_MOST_COEFFICIENTS = 2_600
+
+
+@dataclass(frozen=True)
+class Choice:
+    """With J bins along each of d variables, IMSE = bias J^(-2 (m - v)) + variance J^(d + 2 v) / n.
+
+    There m is the degree plus one, and v the order of the derivative.
+    """
+
+    nbins: int
+    bias: float
+    variance: float
+
+
+def binned(terms: Sequence[Term], counts: Counts) -> list[Term]:
+    return [term.binned(count) for term, count in zip(terms, counts)]
+
+
+def largest_feasible(
+    terms: Sequence[Term], counts: Counts, attempt: Callable[[list[Term]], T]
+) -> tuple[Counts, T]:
+    """Lower automatic counts until the rows identify what is attempted with them."""
+    while True:
+        try:
+            return counts, attempt(binned(terms, counts))
+        except Unidentified:
+            fewer = [count and [_fewer(term, j) for j in count] for term, count in zip(terms, counts)]
+            if fewer == counts:
+                raise
+            counts = fewer
+
+
+def _fewer(term: Term, nbins: int) -> int:
+    return _allowed(term, nbins // 2 if term.spec.basis == "wavelet" else int(0.8 * nbins))
+
+
+def _allowed(term: Term, nbins: float) -> int:
+    """A whole number of bins that the basis can have, and that memory can hold."""
+    per_bin = term.degree + 2 - (term.spec.smoothness or 0) - (term.spec.basis != "piecewise")
+    most = (_MOST_COEFFICIENTS / len(term.marginals)) ** (1 / term.ndim) - (term.spec.smoothness or 0) - 1
+    count = max(math.ceil(min(nbins, MAX_BINS, most // per_bin)), 1)
+    if term.spec.basis != "wavelet":
+        return count
+    return max(1 << (count - 1).bit_length(), wavelet.fewest_bins(min(term.degree + 1, wavelet.MAX_DEGREE)))
+
+
+def _optimum(term: Term, order: int, bias: float, variance: float, n: float) -> float:
+    rate, growth = 2 * (term.degree + 1 - order), term.ndim + 2 * order
+    return (rate * bias * n / (growth * variance)) ** (1 / (rate + growth)) if variance > 0 else 0.0
+
+
+class Selector:
+    """The rule of thumb and the direct plug-in, for all automatic terms and their groups at once."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        terms: Sequence[Term],
+        covariance: Covariance,
+        derivs: Sequence[Orders] | None = None,
+    ) -> None:
+        self.problem, self.terms, self._covariance = problem, terms, covariance
+        self.derivs = derivs or [(0,) * term.ndim for term in terms]
+        self._automatic = [number for number, term in enumerate(terms) if term.spec.is_automatic]
+
+    def effective_size(self, term: Term, group: int) -> int:
+        """The smallest of the numbers of rows, distinct values and clusters."""
+        marginals = term.marginals[group]
+        clusters = self._covariance.ngroups if self._covariance.kind == "cluster" else None
+        return min(
+            marginals[0].size, math.prod(m.ndistinct for m in marginals), clusters or marginals[0].size
+        )
+
+    def counts(self, method: str | None = None) -> Counts:
+        """By one method, or by the one that each term names."""
+        counts: Counts = [None] * len(self.terms)
+        for number in self._automatic:
+            choices = self.rot if (method or self.terms[number].spec.nbins) == "rot" else self.dpi
+            counts[number] = [choice.nbins for choice in choices[number]]
+        return counts
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """With its lags, which come from the residuals at the rule of thumb's bins."""
+        if not self._covariance.needs_pilot:
+            return self._covariance.settled(None)
+        _, pilot = largest_feasible(self.terms, self.counts("rot"), self.problem.least_squares)
+        return self._covariance.settled(pilot)
+
+    @cached_property
+    def rot(self) -> dict[int, list[Choice]]:
+        """From a global polynomial and a reference density for x."""
+        pilots = [
+            _global_polynomial(term) if term.spec.is_automatic else term.binned() for term in self.terms
+        ]
+        try:
+            fit = self.problem.least_squares(pilots)
+        except Unidentified:  # too few rows or values for a polynomial: the floor decides
+            return {
+                k: self._rule_of_thumb(k, np.zeros((len(self.terms[k].marginals), 2)))
+                for k in self._automatic
+            }
+        return {k: self._rule_of_thumb(k, self._reference_means(fit, k)) for k in self._automatic}
+
+    def _reference_means(self, fit: LinearFit, number: int) -> Array:
+        term = self.terms[number]
+        reference = np.array([[(*m.mean_and_sd(), m.high - m.low) for m in each] for each in term.marginals])
+        polynomials = [fit.coefficients[fit.layout.columns(number, g)] for g in range(len(reference))]
+        job = _ReferenceSums(
+            number, term.degree + 1, self.derivs[number], term.spec.knots == "uniform", reference
+        )
+        sums = fit.blocks.sum(partial(job, fit.layout, polynomials))
+        return sums[:, 1:] / sums[:, :1]
+
+    def _rule_of_thumb(self, number: int, means: Array) -> list[Choice]:
+        term, deriv, choices = self.terms[number], self.derivs[number], []
+        for group, (roughness, noise) in enumerate(means):
+            bias = roughness * _bias_constant(term.degree + 1 - sum(deriv))
+            variance = noise * _variance_constant(term, deriv)
+            n = self.effective_size(term, group)
+            nbins = max(_optimum(term, sum(deriv), bias, variance, n), _optimum(term, sum(deriv), 1, 1, n))
+            choices.append(Choice(_allowed(term, nbins), bias, variance))
+        return choices
+
+    @cached_property
+    def dpi(self) -> dict[int, list[Choice]]:
+        """From the leading bias and the variance of the fit itself, at the rule of thumb's bins."""
+        try:
+            _, (terms, plain, corrected) = largest_feasible(self.terms, self.counts("rot"), self._pilot)
+        except Unidentified:  # no higher degree can be fitted, so there is no bias to estimate
+            return self.rot
+        cov, bias = self.covariance.published(plain), plain.coefficients - corrected.coefficients
+        if self.problem.effects is None and not np.any(np.concatenate(self.derivs)):
+            gram = plain.gram
+        else:
+            gram = self.problem.source.sum(partial(_gram, plain.layout, self.derivs))
+        pilot = _Pilot(self.problem, terms, plain, gram, bias, cov)
+        return {
+            k: [self._plug_in(pilot, k, g) for g in range(len(terms[k].marginals))] for k in self._automatic
+        }
+
+    def _pilot(self, terms: list[Term]) -> tuple[list[Term], LinearFit, LinearFit]:
+        terms = [_with_derivatives(term) for term in terms]
+        stacked = Stacked(self.problem, terms, plugin=True)
+        return terms, stacked.uncorrected(), stacked.corrected()
+
+    def _plug_in(self, pilot: "_Pilot", number: int, group: int) -> Choice:
+        term, deriv, scaling = pilot.terms[number], self.derivs[number], self.problem.scaling
+        order, marginals = sum(deriv), term.marginals[group]
+        squared_bias, variance = pilot.errors(number, group, is_level=order == 0)
+        nbins, n = math.prod(term.bases[group].shape) ** (1 / term.ndim), self.effective_size(term, group)
+        units = math.prod((m.high - m.low) ** (2 * v) for m, v in zip(marginals, deriv))
+        squared_bias *= units * nbins ** (2 * (term.degree + 1 - order))
+        variance *= units * n / nbins ** (term.ndim + 2 * order)
+        if variance > 1e-20 * scaling.y_squares / scaling.total_weight:  # else both are only rounding
+            nbins = _optimum(term, order, squared_bias, variance, n)
+        most = min(marginals[0].size ** (1 / term.ndim), *(m.ndistinct for m in marginals))
+        return Choice(_allowed(self.terms[number], min(nbins, most)), squared_bias, variance)
+
+
+@dataclass(frozen=True)
+class _Pilot:
+    """The uncorrected fit at the preliminary bins, with the bias and the covariance of its coefficients."""
+
+    problem: Problem
+    terms: list[Term]
+    fit: LinearFit
+    gram: Array  # of the derivatives in question
+    bias: Array
+    cov: Array
+
+    def errors(self, number: int, group: int, *, is_level: bool) -> tuple[float, float]:
+        """The squared bias and the variance of one group's curve, averaged over its rows."""
+        term, layout, scaling = self.terms[number], self.fit.layout, self.problem.scaling
+        columns, own = layout.of_term(number, group), layout.columns(number, group)
+        constant = term.bases[group].constant
+        weight = constant @ self.fit.gram[np.ix_(own, own)] @ constant
+        if self.problem.effects is not None:  # they took part of a group's constant
+            weight = scaling.total_weight * term.marginals[group][0].size / self.problem.nobs
+        moments = self.gram[np.ix_(columns, columns)] / weight
+        means = self.gram[np.ix_(columns, own)] @ constant / weight
+        if is_level and len(self.terms) > 1:  # the level of one additive term is arbitrary
+            moments = moments - np.outer(means, means)
+        variance = np.sum(moments * self.cov[np.ix_(columns, columns)])
+        if is_level and term.spec.nbins == "binsreg":
+            # binsreg holds the controls at zero, not at their means, so its bins depend on their origin.
+            zero = -scaling.whitening @ scaling.means
+            moved = zero @ self.cov[layout.controls]
+            variance += 2 * moved[columns] @ means + moved[layout.controls] @ zero
+        return max(self.bias[columns] @ moments @ self.bias[columns], 0), variance
+
+
+def _gram(layout: Layout, derivs: Sequence[Orders], rows: Rows) -> Array:
+    return Design(layout, rows, derivs).gram(rows.weights)
+
+
+def _with_derivatives(term: Term) -> Term:
+    """Splines stand in for the bases that have no leading error of their own."""
+    if term.spec.basis in ("wavelet", "legendre"):
+        return term.with_degree(term.degree, term.degree, "bspline")
+    return term
+
+
+def _global_polynomial(term: Term) -> Term:
+    spec = replace(term.spec, basis="legendre", transform="affine", degree=term.degree + 2, knots="uniform")
+    return replace(term, spec=spec, total_degree=True).binned()
+
+
+def _bias_constant(order: int) -> float:
+    return 1 / ((2 * order + 1) * (math.factorial(order) * math.comb(2 * order, order)) ** 2)
+
+
+def _variance_constant(term: Term, deriv: Orders) -> float:
+    """That of piecewise polynomials: the mean squared derivative of orthonormal ones on a unit bin."""
+    total = 1.0
+    for order in deriv:
+        slopes = np.polynomial.legendre.legder(np.eye(term.degree + 1), order, scl=2)
+        norms = 2 * np.arange(term.degree + 1) + 1.0
+        total *= float((slopes**2 / norms[: len(slopes), None]).sum(axis=0) @ norms)
+    if term.ndim > 1:  # there, continuity saves too many coefficients to be ignored
+        share = 1 - (term.spec.smoothness or 0) / (term.degree + 1)
+        total *= share**term.ndim
+    return total
+
+
+@dataclass(frozen=True)
+class _ReferenceSums:
+    """For each group, the weight and the weighted sums behind the rule of thumb's two constants."""
+
+    number: int
+    order: int
+    deriv: Orders
+    is_uniform: bool
+    reference: Array  # for each group and variable: the mean, the standard deviation and the range
+
+    def __call__(self, layout: Layout, polynomials: list[Array], block: Fitted) -> Array:
+        sums = np.zeros((len(self.reference), 3))
+        x, by = block.rows.x[self.number], block.rows.by[self.number]
+        for start in range(0, x.shape[1], 2**15):
+            run = np.arange(start, min(start + 2**15, x.shape[1]))
+            for group in (0,) if by is None else np.unique(by[run]):
+                rows = slice(run[0], run[-1] + 1) if by is None else run[by[run] == group]
+                terms = self._terms(layout, polynomials[group], group, x[:, rows], block.resid[rows])
+                sums[group] += np.array(terms) @ np.ascontiguousarray(block.weights[rows])
+        return sums
+
+    def _terms(self, layout: Layout, polynomial: Array, group: int, x: Array, resid: Array) -> list[Array]:
+        mean, sd, span = self.reference[group].T[:, :, None]
+        density = np.exp(-np.minimum(((x - mean) / sd) ** 2, 1.96**2) / 2) * (
+            span / sd / math.sqrt(2 * math.pi)
+        )
+        density = np.ones_like(x) if self.is_uniform else density
+        basis, roughness, noise = (
+            layout.slots[self.number].family.bases[group],
+            np.zeros(len(resid)),
+            resid**2,
+        )
+        for axis, taken in enumerate(self.deriv):
+            noise = noise * density[axis] ** (2 * taken) if taken else noise
+            if taken == sum(self.deriv):
+                along = tuple(self.order * (k == axis) for k in range(len(x)))
+                slope = polynomial @ basis.values(x, 0, along) * span[axis] ** self.order
+                roughness += (slope / density[axis] ** (self.order - taken)) ** 2
+        return [np.ones(len(resid)), roughness, noise]

@@ -1,0 +1,48 @@
+"""Plain arrays as a formula and a frame, so that they take the same path as everything else."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from unifinf.data.formulas.quoting import needs_quoting
+from unifinf.data.frames.tables import several_per_row
+
+
+def as_formula(
+    endog: Any, x: Any, controls: Any, options: Mapping[str, Any]
+) -> tuple[str, pd.DataFrame, dict[str, Any]]:
+    """The formula, its data, and the values of the names that it uses for the options of s()."""
+    if np.ndim(endog) == 0:
+        raise TypeError("endog must be an array. For a formula, use series(formula, data).")
+    indexed = [part for part in (endog, x, controls) if isinstance(part, pd.Series | pd.DataFrame)]
+    frame = pd.DataFrame(index=indexed[0].index if indexed else pd.RangeIndex(len(endog)))
+    options = dict(options)
+    outcome, variables = _add(frame, endog, "endog", "y"), _add(frame, x, "x", "x")
+    linear = [] if controls is None else _add(frame, controls, "controls", "w")
+    by = options.pop("by", None)
+    arguments = variables + ([] if by is None else [f"by={_add(frame, by, 'by', 'group')[0]}"])
+    arguments += [
+        f"{name}={value!r}" if isinstance(value, str | int | None) else f"{name}=_{name}"
+        for name, value in options.items()
+    ]
+    formula = f"{' + '.join(outcome)} ~ {' + '.join([f's({chr(44).join(arguments)})', *linear])}"
+    return formula, frame, {f"_{name}": value for name, value in options.items()}
+
+
+def _add(frame: pd.DataFrame, values: Any, option: str, default: str) -> list[str]:
+    """Put the columns into the frame, and return them as a formula would have them."""
+    columns = list(several_per_row(frame, values, option).values())
+    codes = []
+    for number, column in enumerate(columns, start=1):
+        name = (
+            column.name
+            if isinstance(column.name, str)
+            else default + str(number) * (len(columns) > 1 or default == "w")
+        )
+        if name in frame.columns:
+            raise ValueError(f"Two of the arrays are called {name!r}. Rename one.")
+        frame[name] = column.array
+        codes.append(f"Q({name!r})" if needs_quoting(name) else name)
+    return codes

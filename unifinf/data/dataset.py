@@ -1,0 +1,315 @@
+"""A formula evaluated on all rows of the data, and the one mask that makes a sample of it."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from unifinf._checks import check_choice, listing
+from unifinf._typing import Array, PerRow
+from unifinf.data.formulas.coding import Coding, Factor
+from unifinf.data.formulas.expressions import Categorical, Evaluator, names_in, parse
+from unifinf.data.formulas.namespace import Namespace
+from unifinf.data.formulas.parsing import SmoothCall, parse_formula
+from unifinf.data.formulas.quoting import require_quoting
+from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name, smooth_spec
+from unifinf.data.frames.columns import Labels, Scale, as_numbers, plain
+from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row, several_per_row
+from unifinf.data.remember import recipe_of
+from unifinf.data.sample import Sample
+from unifinf.data.time.gaps import doubt_about_step
+from unifinf.data.time.order import RowOrder
+from unifinf.data.time.timeline import Timeline
+from unifinf.exceptions import DataWarning, warn
+
+# Given the mask so far, a smaller mask.
+Restriction = Callable[[Array], Array]
+_SHIFT_CALL = re.compile(r"\b(lag|lead|diff)\(")
+
+
+class Variables:
+    """The expressions of a formula on all rows, by their text."""
+
+    def __init__(self, dataset: "Dataset", learn_on: Array | None) -> None:
+        evaluator = dataset.evaluator(learn_on)
+        terms = dataset.terms
+        values = {code: evaluator.variable(code) for code in terms.variables}
+        self.is_stateful = bool(evaluator.memory)
+        self.scales: dict[str, Scale] = {}
+        self.numbers: dict[str, Array] = {}  # the outcome and the smooth variables
+        self.groups: dict[str, Labels] = {}  # the by variables
+        assert terms.outcome is not None
+        self.numbers[terms.outcome] = dataset.read_outcome(_one_column(values, terms.outcome), terms.outcome)
+        for call in terms.smooths:
+            for code in call.variables:
+                self.scales[code] = Scale.of(_one_column(values, code))
+                self.numbers[code] = self.scales[code].numbers(values[code], display_name(code))
+            if call.by is not None:
+                labels = (
+                    values[call.by].values if isinstance(values[call.by], Categorical) else values[call.by]
+                )
+                self.groups[call.by] = Labels.of(labels, display_name(call.by))
+        self.factors = {code: Factor.of(values[code], code) for term in terms.linear for code in term}
+
+    def missing(self) -> dict[str, Array]:
+        found = {code: np.isnan(values) for code, values in self.numbers.items()}
+        found |= {code: labels.codes < 0 for code, labels in self.groups.items()}
+        return found | {code: factor.missing for code, factor in self.factors.items()}
+
+    def numeric(self) -> dict[str, Array]:
+        return self.numbers | {c: f.numbers for c, f in self.factors.items() if f.numbers is not None}
+
+
+def _one_column(values: Mapping[str, Any], code: str) -> pd.Series:
+    if not isinstance(values[code], pd.Series):
+        raise ValueError(f"{code} must be a single numeric variable here, not categories or several columns.")
+    return values[code]
+
+
+class Dataset:
+    """The data of a model: its formula and its per-row options, before any row is dropped.
+
+    `read_outcome` turns the left-hand side into floats, with NaN for missing values.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        weights: PerRow = None,
+        absorb: Any = None,
+        entity: PerRow = None,
+        time: PerRow = None,
+        subset: PerRow = None,
+        freq: Any = None,
+        missing: str = "drop",
+        read_outcome: Callable[[pd.Series, str], Array] = as_numbers,
+        namespace: Namespace | None = None,
+    ) -> None:
+        self.frame = frame = as_frame(data)
+        require_quoting(formula, frame.columns)
+        self.terms = parse_formula(formula)
+        self.formula = formula
+        if len(frame) == 0:
+            raise ValueError("The data have no rows.")
+        self.on_missing = check_choice("missing", missing, ("drop", "raise"))
+        self.read_outcome = read_outcome
+        variables, others = self.terms.names()
+        self.columns = tuple(sorted(name for name in variables if has_column(frame, name)))
+        self.namespace = namespace or Namespace.capture(others | variables.difference(self.columns))
+        self.order = RowOrder(frame, entity, time, freq)
+        self.subset = None if subset is None else _subset_mask(frame, subset)
+        self.weights: Array | None
+        self.weights_name: str | None
+        self.weights, self.weights_name = (None, None) if weights is None else _weights(frame, weights)
+        self.absorbed = self.labels(absorb, "absorb")
+        self.specs = tuple(self._spec(call) for call in self.terms.smooths)
+        self.variables = Variables(self, None)
+
+    def labels(self, value: Any, option: str) -> tuple[Labels, ...]:
+        """The grouping variables that an option gives, on all rows."""
+        found = {} if value is None else several_per_row(self.frame, value, option)
+        return tuple(Labels.of(values, name) for name, values in found.items())
+
+    def evaluator(self, learn_on: Array | None = None) -> Evaluator:
+        return Evaluator(self.frame, self.namespace, lambda: self.order.calendar, learn_on)
+
+    def values(self, code: str) -> Array:
+        """A further numeric expression, such as "lead(y, 2)", on all rows."""
+        variables, functions = names_in(code)
+        namespace = Namespace.capture(functions | {v for v in variables if not has_column(self.frame, v)})
+        value = Evaluator(self.frame, namespace, lambda: self.order.calendar).variable(code)
+        return as_numbers(_one_column({code: value}, code), code)
+
+    def _spec(self, call: SmoothCall) -> SmoothSpec:
+        options = {name: self.evaluator().option(code) for name, code in call.options.items()}
+        return smooth_spec(call.variables, call.by, options)
+
+    def sample(
+        self,
+        *,
+        needs_time: bool = False,
+        groups: tuple[Labels, ...] = (),
+        timeline: Timeline | None = None,
+        extra: Mapping[str, Array] | None = None,
+        restrictions: Mapping[str, Restriction] | None = None,
+    ) -> Sample:
+        """Settle the rows, then code the regressors on them.
+
+        `groups`, `timeline` (in place of the model's own) and `extra` (numeric variables) are on all
+        rows, and their missing values count. Each restriction drops further rows, for the reason
+        that is its key.
+        """
+        extra = dict(extra or {})
+        if timeline is None and (needs_time or self.order.time_is_given or self.terms.has_shifts):
+            timeline = self.order.timeline
+        doubt = self._doubt(timeline, needs_time, groups)
+        # With no complete row, the error below says it.
+        if (
+            doubt
+            and self.order.freq is None
+            and not np.any([*self.variables.missing().values()], axis=0).all()
+        ):
+            warn(doubt, DataWarning)
+        keep, dropped, missing = self.mask(groups, timeline, extra, restrictions or {})
+        if not keep.any():
+            reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
+            by_variable = f" Missing values by variable: {missing}." if missing else ""
+            raise ValueError(f"No rows are left to fit ({reasons}).{by_variable} {doubt}".rstrip())
+        variables = Variables(self, keep) if self.variables.is_stateful else self.variables
+        self._refuse_infinite(variables.numeric() | extra, keep)
+        rows: Any = slice(None) if keep.all() else np.flatnonzero(keep)
+        factors = {code: factor.take(rows) for code, factor in variables.factors.items()}
+        coding = Coding.learn(self.terms.linear, factors, [spec.by for spec in self.specs])
+        index = self.frame.index[rows]
+        assert self.terms.outcome is not None
+        return Sample(
+            formula=self.formula,
+            index=index,
+            positions=np.flatnonzero(keep),
+            outcome=display_name(self.terms.outcome),
+            y=variables.numbers[self.terms.outcome][rows],
+            smooths=tuple(_smooth(spec, variables, rows) for spec in self.specs),
+            controls=coding.columns(factors, len(index)),
+            recipe=recipe_of(self, coding, keep),
+            dropped=dropped,
+            missing=missing,
+            weights=None if self.weights is None else self.weights[rows],
+            weights_name=self.weights_name,
+            entity=None if self.order.entity is None else self.order.entity.take(rows),
+            timeline=None if timeline is None else timeline.take(rows),
+            absorbed=tuple(labels.take(rows) for labels in self.absorbed),
+            groups=tuple(labels.take(rows) for labels in groups),
+            extra={name: values[rows] for name, values in extra.items()},
+        )
+
+    def _doubt(self, timeline: Timeline | None, needs_time: bool, groups: tuple[Labels, ...]) -> str:
+        """Whether the step of time looks wrong, where the fit depends on it."""
+        entity = self.order.entity
+        if self.terms.has_shifts and (
+            doubt := doubt_about_step(self.order.timeline, entity, costs_rows=True)
+        ):
+            return doubt
+        if timeline is not None and needs_time:
+            return doubt_about_step(timeline, groups[0] if groups else None)
+        return ""
+
+    def mask(
+        self,
+        groups: tuple[Labels, ...],
+        timeline: Timeline | None,
+        extra: Mapping[str, Array],
+        restrictions: Mapping[str, Restriction],
+    ) -> tuple[Array, dict[str, int], dict[str, int]]:
+        """The rows to keep, the number dropped by reason, and the number missing by variable."""
+        keep = np.ones(len(self.frame), dtype=bool) if self.subset is None else self.subset.copy()
+        dropped = {"outside the subset": int((~keep).sum())}
+        gaps = self._gaps(groups, timeline) | {name: np.isnan(values) for name, values in extra.items()}
+        missing = {name: count for name, gap in gaps.items() if (count := int(np.count_nonzero(gap & keep)))}
+        if self.on_missing == "raise":
+            self._refuse_missing(
+                {name: gaps[name] & keep & ~self._unreached(name, extra) for name in missing}
+            )
+        steps: dict[str, Restriction] = {}
+        if missing:
+            steps["with missing values"] = lambda kept: kept & ~np.any([gaps[n] for n in missing], axis=0)
+        if (weights := self.weights) is not None:
+            steps["with zero weight"] = lambda kept: _positive_weights(weights, kept, str(self.weights_name))
+        if self.absorbed:
+            steps["singletons"] = lambda kept: _without_singletons(self.absorbed, kept)
+        for reason, restrict in (steps | dict(restrictions)).items():
+            before, keep = np.count_nonzero(keep), restrict(keep)
+            dropped[reason] = int(before - np.count_nonzero(keep))
+        return keep, {reason: count for reason, count in dropped.items() if count}, missing
+
+    def _gaps(self, groups: tuple[Labels, ...], timeline: Timeline | None) -> dict[str, Array]:
+        gaps = self.variables.missing()
+        entity = () if self.order.entity is None else (self.order.entity,)
+        found = [(labels.name, labels.codes < 0) for labels in (*entity, *self.absorbed, *groups)]
+        if timeline is not None:
+            found.append((timeline.name, timeline.periods < 0))
+        if self.weights is not None:
+            found.append((str(self.weights_name), np.isnan(self.weights)))
+        for name, gap in found:
+            gaps[name] = gap | gaps.get(name, False)
+        return gaps
+
+    def _unreached(self, name: str, extra: Mapping[str, Array]) -> Array:
+        """A lag that runs off the start of the data, or into a gap in time, reaches no missing value."""
+        is_expression = (name in self.terms.variables or name in extra) and not has_column(self.frame, name)
+        if not is_expression or not _SHIFT_CALL.search(name):
+            return np.zeros(len(self.frame), dtype=bool)
+        return self.evaluator().unreached(parse(name))
+
+    def _refuse_missing(self, gaps: Mapping[str, Array]) -> None:
+        for name, gap in gaps.items():
+            if gap.any():
+                raise ValueError(
+                    f"{name} is missing in {gap.sum():,} of the rows, first at the index {self._first(gap)}. "
+                    "Fill or drop them, or pass missing='drop'."
+                )
+
+    def _refuse_infinite(self, numeric: Mapping[str, Array], keep: Array) -> None:
+        for name, values in numeric.items():
+            if (infinite := np.isinf(np.atleast_2d(values)).any(axis=0) & keep).any():
+                raise ValueError(
+                    f"{name} is infinite in {infinite.sum():,} of the rows, first at the index "
+                    f"{self._first(infinite)}. Drop them, or replace the infinite values with NaN."
+                )
+
+    def _first(self, rows: Array) -> str:
+        return listing(self.frame.index[rows][:1])
+
+
+def _smooth(spec: SmoothSpec, variables: Variables, rows: Any) -> Smooth:
+    columns = [variables.numbers[code][rows] for code in spec.variables]
+    return Smooth(
+        spec,
+        columns[0][None] if len(columns) == 1 else np.array(columns),
+        tuple(variables.scales[code] for code in spec.variables),
+        None if spec.by is None else variables.groups[spec.by].take(rows),
+    )
+
+
+def _subset_mask(frame: pd.DataFrame, subset: PerRow) -> Array:
+    values = plain(per_row(frame, subset, "subset"))
+    known = values.dropna()
+    if not known.isin([0, 1]).all() and not known.isin([False, True]).all():
+        other = known[~known.isin([0, 1])][:1]
+        raise ValueError(f"subset must be True or False for each row, but it holds {listing(other)}.")
+    return as_numbers(values, "subset") == 1
+
+
+def _weights(frame: pd.DataFrame, weights: PerRow) -> tuple[Array, str]:
+    values = per_row(frame, weights, "weights")
+    name = name_of(values, "weights")
+    return as_numbers(values, name), name
+
+
+def _positive_weights(weights: Array, keep: Array, name: str) -> Array:
+    invalid = keep & ((weights < 0) | np.isinf(weights))
+    if invalid.any():
+        raise ValueError(
+            f"The weights ({name}) must not be negative or infinite, but one is {weights[invalid][0]:g}. "
+            "Correct or drop those rows."
+        )
+    return keep & (weights > 0)
+
+
+def _without_singletons(effects: tuple[Labels, ...], keep: Array) -> Array:
+    """Drop rows alone in a level of an effect, until none is: dropping one can leave another alone."""
+    rows = np.flatnonzero(keep)
+    while True:
+        alone = np.zeros(len(rows), dtype=bool)
+        for effect in effects:
+            codes = effect.codes[rows]
+            alone |= np.bincount(codes)[codes] == 1
+        if not alone.any():
+            break
+        rows = rows[~alone]
+    kept = np.zeros_like(keep)
+    kept[rows] = True
+    return kept

@@ -1,0 +1,141 @@
+"""The s() terms of a formula: their options, and their variables."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from unifinf._checks import check_choice, check_integer, check_keys
+from unifinf._typing import Array
+from unifinf.data.frames.columns import Labels, Scale
+
+BASES = ("bspline", "piecewise", "legendre", "wavelet")
+TRANSFORMS = ("rank", "affine", "normal", "lognormal", "none")
+SELECTORS = ("dpi", "rot", "binsreg")
+MAX_BINS = 5_000
+MAX_DEGREE = 20
+_OPTIONS_OF = {
+    "bspline": ("degree", "smoothness", "nbins", "knots"),
+    "piecewise": ("degree", "nbins", "knots"),
+    "legendre": ("degree", "transform"),
+    "wavelet": ("degree", "nbins", "knots"),
+}
+_ALL_OPTIONS = ("basis", "degree", "smoothness", "nbins", "knots", "transform", "by")
+
+
+@dataclass(frozen=True)
+class SmoothSpec:
+    """The options of one s() term. A degree of None is left to the model's default."""
+
+    variables: tuple[str, ...]
+    by: str | None = None
+    basis: str = "bspline"
+    degree: int | None = None
+    smoothness: int | None = None
+    nbins: str | tuple[int, ...] = "dpi"
+    knots: str | tuple[Any, ...] = "quantile"
+    transform: str = "rank"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables as a reader would call them."""
+        return tuple(display_name(code) for code in self.variables)
+
+    @property
+    def label(self) -> str:
+        return f"s({', '.join(self.names)})"
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the data choose the number of bins."""
+        return self.basis != "legendre" and isinstance(self.nbins, str)
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """An s() term on the estimation sample: x has one row per variable."""
+
+    spec: SmoothSpec
+    x: Array
+    scales: tuple[Scale, ...]
+    by: Labels | None = None
+
+
+def display_name(code: str) -> str:
+    """A variable's name without the Q('...') that a formula may need."""
+    if not code.startswith("Q("):
+        return code
+    node = ast.parse(code, mode="eval").body
+    if (
+        isinstance(node, ast.Call)
+        and isinstance(node.func, ast.Name)
+        and isinstance(node.args[0], ast.Constant)
+    ):
+        return str(node.args[0].value)
+    return code
+
+
+def smooth_spec(variables: tuple[str, ...], by: str | None, options: dict[str, Any]) -> SmoothSpec:
+    """Check the options of an s() term."""
+    where = f"s({', '.join(variables)})"
+    check_keys(where, options, _ALL_OPTIONS)
+    if not 1 <= len(variables) <= 3:
+        raise ValueError(f"{where} must have one, two or three variables. Give its options by name.")
+    if len(set(variables)) < len(variables):
+        raise ValueError(f"{where} repeats a variable. Name each once.")
+    options = {name: value for name, value in options.items() if value is not None}
+    basis = check_choice("basis", options.pop("basis", "bspline"), BASES)
+    if basis == "piecewise" and options.get("smoothness") == 0:
+        del options["smoothness"]
+    for name in options.keys() - set(_OPTIONS_OF[basis]):
+        raise ValueError(
+            f"{name}= does not apply to basis={basis!r} in {where}, which takes "
+            f"{', '.join(_OPTIONS_OF[basis])}."
+        )
+    degree, smoothness = _degrees(basis, options)
+    nbins, knots = _partition(basis, options, len(variables))
+    transform = check_choice("transform", options.get("transform", "rank"), TRANSFORMS)
+    return SmoothSpec(variables, by, basis, degree, smoothness, nbins, knots, transform)
+
+
+def _degrees(basis: str, options: dict[str, Any]) -> tuple[int | None, int | None]:
+    degree, smoothness = options.get("degree"), options.get("smoothness")
+    if degree is not None:
+        degree = check_integer("degree", degree, 0, 3 if basis == "wavelet" else MAX_DEGREE)
+    if smoothness is not None:
+        smoothness = check_integer("smoothness", smoothness)
+    return degree, smoothness
+
+
+def _partition(basis: str, options: dict[str, Any], ndim: int) -> tuple[Any, Any]:
+    knots = options.get("knots", "uniform" if basis == "wavelet" else "quantile")
+    nbins = options.get("nbins", "dpi")
+    if basis == "wavelet" and not (isinstance(knots, str) and knots == "uniform"):
+        raise ValueError("Wavelets always have uniform knots. Leave knots= out, or use basis='bspline'.")
+    if isinstance(nbins, str):
+        check_choice("nbins", nbins, SELECTORS)
+    else:
+        counts = list(nbins) if np.ndim(nbins) else [nbins] * ndim
+        if len(counts) != ndim:
+            raise ValueError(f"nbins={nbins!r} must be one number, or one for each of the {ndim} variables.")
+        nbins = tuple(check_integer("nbins", count, 1, MAX_BINS) for count in counts)
+        if basis == "wavelet" and any(count & (count - 1) for count in nbins):
+            raise ValueError(f"nbins must be a power of two for wavelets, not {options['nbins']!r}.")
+    if isinstance(knots, str):
+        return nbins, check_choice("knots", knots, ("quantile", "uniform"))
+    knots = _given_knots(knots, ndim)
+    implied = tuple(len(interior) + 1 for interior in knots)
+    if "nbins" in options and nbins != implied:
+        raise ValueError(f"nbins={options['nbins']!r} contradicts the knots given. Leave nbins out.")
+    return implied, knots
+
+
+def _given_knots(knots: Any, ndim: int) -> tuple[Any, ...]:
+    if not hasattr(knots, "__len__"):
+        raise TypeError(f"knots must be 'quantile', 'uniform' or a list of interior knots, not {knots!r}.")
+    lists = [knots] if ndim == 1 else list(knots)
+    if len(lists) != ndim or any(np.ndim(interior) != 1 for interior in lists):
+        raise ValueError(f"knots must be one list of interior knots for each of the {ndim} variables of s().")
+    return tuple(pd.Index(interior) for interior in lists)

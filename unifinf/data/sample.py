@@ -1,0 +1,69 @@
+"""The estimation sample: plain arrays for the rows that a fit uses."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from unifinf._typing import Array, Facts
+from unifinf.data.formulas.recipe import Recipe
+from unifinf.data.formulas.smooth import Smooth
+from unifinf.data.frames.columns import Labels
+from unifinf.data.time.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that a fit uses, in the order of the data. Matrices have one row per variable."""
+
+    formula: str
+    index: pd.Index  # the labels of the rows kept
+    positions: Array  # and where they stand in the data
+    outcome: str
+    y: Array
+    smooths: tuple[Smooth, ...]
+    controls: Array  # the linear terms, without an intercept
+    recipe: Recipe
+    dropped: dict[str, int]  # the number of rows left out, by reason
+    missing: dict[str, int]  # the number of missing values, by variable
+    weights: Array | None = None
+    weights_name: str | None = None
+    entity: Labels | None = None
+    timeline: Timeline | None = None
+    absorbed: tuple[Labels, ...] = ()
+    groups: tuple[Labels, ...] = ()
+    extra: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def nobs(self) -> int:
+        return len(self.index)
+
+    @property
+    def control_names(self) -> list[str]:
+        return self.recipe.coding.names
+
+    def storable(self) -> "Sample":
+        """The same sample as plain data: the caller's functions are kept by name only."""
+        return replace(self, recipe=self.recipe.storable())
+
+
+def sample_facts(sample: Sample) -> Facts:
+    """The lines of a summary's header that say which rows were used, and how time was told."""
+    facts = [("Dep. Variable", sample.outcome), ("No. Observations", f"{sample.nobs:,}")]
+    facts.append(("Rows Dropped", dropped_words(sample.dropped)))
+    if sample.weights_name is not None:
+        facts.append(("Weights", sample.weights_name))
+    if sample.entity is not None:
+        facts.append(("Entities", f"{len(sample.entity.levels):,} ({sample.entity.name})"))
+    return facts if sample.timeline is None else facts + _time_facts(sample.timeline)
+
+
+def _time_facts(timeline: Timeline) -> Facts:
+    if timeline.step.unit == "row":
+        return [("Time", "row order")]
+    ends = timeline.times[[int(np.argmin(timeline.periods)), int(np.argmax(timeline.periods))]].astype(str)
+    return [("Sample", f"{ends[0]} to {ends[1]}"), ("Time Step", str(timeline.step))]
+
+
+def dropped_words(dropped: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "0"

@@ -1,0 +1,1 @@
+"""The entity and the period of each row, for lags and HAC sums."""

@@ -1,1 +1,0 @@
-"""From a frame and a formula to an estimation sample."""

@@ -1,1 +1,0 @@
-"""Dynamic panels with fixed effects (Lee 2006): bias corrections and instrumental variables."""

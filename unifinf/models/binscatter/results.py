@@ -1,0 +1,219 @@
+"""Binscatter: the results."""
+
+from dataclasses import fields, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from unifinf._checks import check_flag, check_integer
+from unifinf._typing import Array, Orders
+from unifinf.basis.family import GroupedBasis
+from unifinf.curves.fit import Method, Regression
+from unifinf.exceptions import CorrectionUnidentified
+from unifinf.inference.band import Band, interval_columns
+from unifinf.inference.curve import Curve
+from unifinf.inference.evaluation import Request, evaluate
+from unifinf.inference.grid import Points
+from unifinf.inference.hypotheses import bins_words
+from unifinf.inference.nulls import polynomial
+from unifinf.models.binscatter.dots import Layers, draw_polynomials, plot_binscatter
+from unifinf.models.series.results import SeriesResults
+from unifinf.report import band_plots
+from unifinf.report.plots import Entry
+from unifinf.rows.blocks import Rows
+from unifinf.rows.prepared import RegressionData
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _bin_sums(family: GroupedBasis, rows: Rows) -> Array:
+    cells, x = family.cells(rows.x[0], rows.by[0]), rows.x[0][0]
+    each = (None, rows.weights, rows.weighted(x))
+    return np.array([np.bincount(cells, values, family.ncells) for values in each], dtype=float)
+
+
+class BinscatterResults(SeriesResults):
+    """A fitted binscatter.
+
+    ``params``, ``predict`` and the band's ``estimate`` are the dots' fit; the band's ``center`` is the
+    `curve` spline. Where the bins were chosen automatically, :meth:`shape_test` and :meth:`spec_test`
+    choose their own, and report them. The rest is as in :class:`SeriesResults`.
+    """
+
+    _kind = "binscatter"
+    _title = "Binscatter Results"
+
+    @classmethod
+    def _regress(cls, data: RegressionData, method: Method) -> tuple[Regression, list[str]]:
+        try:
+            return super()._regress(data, method)
+        except CorrectionUnidentified:
+            note = (
+                "The bins hold too few distinct values for the curve, so the band is that of the dots' own "
+                "fit, without bias correction. Use fewer bins, or a curve of lower degree."
+            )
+            return Regression.fit(data.problem, data.covariance, Method(None, method.small_sample)), [note]
+
+    @classmethod
+    def _model_class(cls) -> Any:
+        from unifinf.models.binscatter.model import Binscatter
+
+        return Binscatter
+
+    @cached_property
+    def _bins(self) -> pd.DataFrame:
+        """Each bin's group, mean of x, number of rows and edges."""
+        term = self._regression.terms[0]
+        nobs, weight, total = self._solution.problem.source.sum(partial(_bin_sums, term.family))
+        knots = [bins.knots for (bins,) in term.partitions]
+        left, right = np.concatenate([k[:-1] for k in knots]), np.concatenate([k[1:] for k in knots])
+        x = np.clip(np.divide(total, weight, out=(left + right) / 2, where=nobs > 0), left, right)
+        if term.is_saturated:
+            x = np.concatenate([np.asarray(bins.values) for (bins,) in term.partitions])
+        groups = np.repeat(np.arange(len(knots)), [len(k) - 1 for k in knots])
+        return pd.DataFrame({"group": groups, "x": x, "nobs": nobs.astype(int), "left": left, "right": right})
+
+    @property
+    def dots(self) -> pd.DataFrame:
+        """One row per bin, with the controls at their means.
+
+        The columns are ``x`` (the mean in the bin), ``estimate``, ``nobs``, the edges ``left`` and
+        ``right``, and a 95% pointwise interval, ``lower`` to ``upper``, around the bias-corrected
+        ``center`` with its ``se`` and ``df``. With groups, the index is by group and bin.
+        """
+        return self._dots(Request(), "mean", 0.05)
+
+    def _dots(self, request: Request, at: Any, alpha: float) -> pd.DataFrame:
+        curve, scale, frames = self._curve(None, at), self._regression.terms[0].scales[0], {}
+        for group, bins in self._bins.groupby("group"):
+            label = None if curve.groups is None else curve.groups.tolist()[group]
+            process = evaluate(
+                curve, replace(request, grid=Points(bins["x"].to_numpy()[None]), trim=0), [(group,)]
+            ).process
+            columns = {
+                name.removeprefix("pointwise_"): values.to_numpy()
+                for name, values in interval_columns(process, alpha).items()
+            }
+            x, left, right = (scale.labels(bins[name].to_numpy()) for name in ("x", "left", "right"))
+            first = {"x": x, "estimate": columns["estimate"], "nobs": bins["nobs"].to_numpy()}
+            frames[label] = pd.DataFrame(first | {"left": left, "right": right} | columns).rename_axis("bin")
+        return frames[None] if curve.groups is None else pd.concat(frames, names=[curve.by])
+
+    @property
+    def bin_index(self) -> Any:
+        """The bin of each row used, from 0 within its group."""
+        return self._data.per_row(self._solution.fit.blocks, _bin_index, "bin", int)
+
+    @cached_property
+    def _regressions_to_test(self) -> dict[int, Regression]:
+        return {}
+
+    def _curve_to_test(self, term: Any, at: Any, deriv: Orders) -> Curve:
+        """Hundreds of bins would leave a test no power, so it gets the bins of a smooth spline."""
+        regression, (order,) = self._regression, deriv
+        dots = regression.terms[0]
+        if not dots.spec.is_automatic or dots.is_saturated:
+            return self._curve(term, at)
+        degree = max(3, order + 1)
+        if order not in self._regressions_to_test:
+            spline = regression.problem.terms[0].with_degree(degree, degree, "bspline")
+            method = Method(regression.method.correction and "higher_order", regression.method.small_sample)
+            self._regressions_to_test[order] = Regression.fit(
+                regression.problem, regression.covariance, method, terms=[spline], derivs=[deriv]
+            )
+        curve = self._curve_of(self._regressions_to_test[order], term, at)
+        curve.note = (
+            f"The test chose its own bins ({bins_words(curve.nbins)}), for a spline of degree {degree}."
+        )
+        return curve
+
+    def plot(  # type: ignore[override]
+        self,
+        term: str | int | None = None,
+        *,
+        band: bool = True,
+        intervals: bool = False,
+        polynomial: int | None = None,
+        pointwise: bool = False,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Figure":
+        """Draw the dots, with the line and its uniform band.
+
+        With a bin for each value of x there is no line, and the band is a bar at each dot. The
+        difference of two groups has no dots.
+
+        Parameters
+        ----------
+        term : str or int, optional
+            Not needed: a binscatter has one term.
+        band : bool
+            Draw the line and the band.
+        intervals : bool
+            Draw a pointwise interval at each dot.
+        polynomial : int, optional
+            Overlay the least-squares polynomial of this degree, fitted with the controls.
+        pointwise : bool
+            Draw the pointwise limits along the line.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        **options
+            The options of :meth:`band`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        flags = {"band": band, "intervals": intervals, "pointwise": pointwise}
+        layers = Layers(**{name: check_flag(name, value) for name, value in flags.items()})
+        if pointwise and not band:
+            raise ValueError(
+                "pointwise=True draws along the line, which band=False omits. Use intervals=True."
+            )
+        drawn, at = self.band(term, **options), options.get("at", "mean")
+        request = Request(**{key.name: options[key.name] for key in fields(Request) if key.name in options})
+        overlay = None if polynomial is None else self._overlay(polynomial, request, at)
+        ax, entries = self._draw(drawn, request, at, layers, ax)
+        if overlay is not None:
+            entries.append(draw_polynomials(ax, overlay, polynomial))
+        return band_plots.finish(ax, drawn._frame.index.names[-1], drawn._quantity, entries)
+
+    def _draw(
+        self, drawn: Band, request: Request, at: Any, layers: Layers, ax: Any
+    ) -> tuple[Any, list[Entry]]:
+        """The axes with the band and the dots on them, and the entries of the legend."""
+        groups = request.group if isinstance(request.group, tuple | list) else [request.group]
+        if len(groups) == 2:
+            if layers.intervals or not layers.band:
+                raise ValueError(
+                    "The difference of two groups has no dots, so band=False and intervals=True do not "
+                    "apply. For its pointwise intervals, use pointwise=True."
+                )
+            return band_plots.draw_curves(ax, drawn._in_pieces(), drawn.alpha, False, layers.pointwise)
+        dots = self._dots(request, at, drawn.alpha)
+        dots = dots if request.group is None else dots.loc[groups[0]]
+        return plot_binscatter(drawn, dots, self._dots_words(request.deriv), layers, ax)
+
+    def _dots_words(self, deriv: Any) -> str:
+        if np.any(deriv):
+            return f"{'slope' if np.sum(deriv) == 1 else 'derivative'} in each bin"
+        return "fit in each bin" if self._regression.terms[0].degree else "bin means"
+
+    def _overlay(self, degree: int, request: Request, at: Any) -> list[pd.Series]:
+        """Each group's polynomial, on the band's grid."""
+        curve = self._curve_of(self._regression, None, at)
+        null = polynomial(check_integer("polynomial", degree, 0, 20), curve.axes())
+        fitted, misfit = evaluate(curve, request), evaluate(curve.less_least_squares(null), request)
+        return [
+            pd.Series(a.process.center - b.process.center, a.index)
+            for a, b in zip(fitted.parts, misfit.parts)
+        ]
+
+
+def _bin_index(block: Any) -> Array:
+    cells, by = block.design.cells(0)[0], block.rows.by[0]
+    return cells if by is None else cells - block.design.layout.slots[0].family.first_cells[by]

@@ -1,0 +1,277 @@
+"""The six methods of every model that has a curve."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from unifinf._typing import At, Grid, Group, KnownCurve, Orders, Reference, Seed, TermName
+from unifinf.inference import hypotheses
+from unifinf.inference.band import Band, make_band
+from unifinf.inference.curve import Curve
+from unifinf.inference.evaluation import Request, evaluate, orders
+from unifinf.inference.hypotheses import Alternative, CurveTest, Shape, Simulation, shape_derivatives
+from unifinf.inference.nulls import NullModel, parametric
+from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED, Norm
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class CurveMethods(ABC):
+    """The part of results that has bands, tests and plots. A model supplies `_curve`."""
+
+    @abstractmethod
+    def _curve(self, term: TermName, at: At) -> Curve:
+        """The curve of a term, with the other regressors held as `at` says."""
+
+    def _curve_to_test(self, term: TermName, at: At, deriv: Orders) -> Curve:
+        """The curve on which the shape or the form of a derivative is tested."""
+        return self._curve(term, at)
+
+    def _labels(self) -> list[str]:
+        """The names of the curves, one for each smooth term."""
+        return [self._curve(None, "mean").label]
+
+    def _flatness_pvalues(self) -> dict[str, float]:
+        """The default rows of tests in a side-by-side table."""
+        labels = self._labels()
+        if len(labels) == 1:
+            return {"Curve is flat (p-value)": self.sup_t_test(reference="mean").pvalue}
+        return {
+            f"{label} is flat (p-value)": self.sup_t_test(term=label, reference="mean").pvalue
+            for label in labels
+        }
+
+    def band(
+        self,
+        term: TermName = None,
+        *,
+        deriv: int | Orders = 0,
+        alpha: float = 0.05,
+        grid: Grid = None,
+        trim: float = 0,
+        at: At = "mean",
+        reference: Reference = None,
+        group: Group = None,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> Band:
+        """A confidence band that covers the whole curve at once.
+
+        Parameters
+        ----------
+        term : str or int, optional
+            Which smooth term, as ``"s(x)"``, ``"x"`` or its position. Needed only if there are several.
+        deriv : int or tuple of int
+            The order of the derivative; one order for each variable of a surface.
+        alpha : float
+            One less the confidence level.
+        grid : array_like or int, optional
+            The points, with one column per variable, or their number. By default they span the observed
+            range, with equally many in each bin.
+        trim : float
+            The share of the sample to leave out of the band, half at each end. The fit uses all rows.
+        at : {"mean", "median", "zero"} or dict
+            Where the other regressors are held. Those that a dict leaves out are at their means.
+        reference : value of x or "mean", optional
+            Give the band for the curve less its value there, or less its sample average.
+        group : label or pair of labels, optional
+            With ``s(x, by=g)``: one group's curve, or the first group's less the second's. By default
+            the band covers all the groups' curves at once.
+        nsims : int
+            The number of draws behind the critical value.
+        rng : int, numpy.random.Generator or None
+            The seed. The default is fixed, so that a script prints the same numbers on each run.
+
+        Returns
+        -------
+        Band
+        """
+        evaluation = evaluate(self._curve(term, at), Request(deriv, grid, trim, reference, group))
+        return make_band(evaluation, alpha, nsims, rng)
+
+    def sup_t_test(
+        self,
+        null: KnownCurve = 0,
+        *,
+        alternative: Alternative = "two-sided",
+        term: TermName = None,
+        norm: Norm = "sup",
+        deriv: int | Orders = 0,
+        alpha: float = 0.05,
+        grid: Grid = None,
+        trim: float = 0,
+        at: At = "mean",
+        reference: Reference = None,
+        group: Group = None,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> CurveTest:
+        """Test that the curve, or a derivative, equals a given function everywhere.
+
+        The two-sided test rejects exactly when the band with the same options misses the null.
+
+        Parameters
+        ----------
+        null : float or callable
+            A number, or a function with one argument per variable.
+        alternative : {"two-sided", "larger", "smaller"}
+            With ``"larger"``, that the curve is above the null somewhere.
+        norm : {"sup", "l2"}
+            Measure the studentized distance by its largest value, or by its root mean square.
+        term, deriv, alpha, grid, trim, at, reference, group, nsims, rng
+            As in :meth:`band`.
+
+        Returns
+        -------
+        CurveTest
+        """
+        request, simulation = (
+            Request(deriv, grid, trim, reference, group),
+            Simulation(norm, alpha, nsims, rng),
+        )
+        return hypotheses.sup_t_test(self._curve(term, at), request, simulation, null, alternative)
+
+    def shape_test(
+        self,
+        shape: Shape,
+        *,
+        term: TermName = None,
+        norm: Norm = "sup",
+        deriv: int | Orders = 0,
+        alpha: float = 0.05,
+        grid: Grid = None,
+        trim: float = 0,
+        at: At = "mean",
+        reference: Reference = None,
+        group: Group = None,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> CurveTest:
+        """Test that the curve has a shape everywhere. A small p-value is evidence against the shape.
+
+        Parameters
+        ----------
+        shape : {"increasing", "decreasing", "convex", "concave", "positive", "negative"}
+            The null, in its weak sense: a flat curve is increasing. A surface must have the shape along
+            each variable, unless `deriv` picks one.
+        deriv : int or tuple of int
+            With ``"positive"`` and ``"negative"``, the derivative whose sign is tested.
+        norm : {"sup", "l2"}
+            Measure the studentized violation by its largest value, or by its root mean square.
+        term, alpha, grid, trim, at, reference, group, nsims, rng
+            As in :meth:`band`.
+
+        Returns
+        -------
+        CurveTest
+        """
+        request, simulation = (
+            Request(deriv, grid, trim, reference, group),
+            Simulation(norm, alpha, nsims, rng),
+        )
+        tested = shape_derivatives(shape, deriv, len(self._curve(term, at).axes()))[0]
+        return hypotheses.shape_test(self._curve_to_test(term, at, tested), request, simulation, shape)
+
+    def spec_test(
+        self,
+        spec: NullModel = "linear",
+        *,
+        term: TermName = None,
+        norm: Norm = "sup",
+        deriv: int | Orders = 0,
+        alpha: float = 0.05,
+        grid: Grid = None,
+        trim: float = 0,
+        at: At = "mean",
+        reference: Reference = None,
+        group: Group = None,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> CurveTest:
+        """Test that the curve has a parametric form.
+
+        With ``small_sample=True`` the test allows for the estimation of the parametric fit.
+
+        Parameters
+        ----------
+        spec : str, int, statsmodels results or callable
+            ``"constant"``, ``"linear"``, ``"quadratic"`` or ``"cubic"``; the degree of a polynomial; a
+            right-hand side such as ``"np.log(x)"``; a fitted statsmodels model; or a known function.
+        deriv : int or tuple of int
+            Compare this derivative of the two curves.
+        norm : {"sup", "l2"}
+            Measure the studentized distance by its largest value, or by its root mean square.
+        term, alpha, grid, trim, at, reference, group, nsims, rng
+            As in :meth:`band`.
+
+        Returns
+        -------
+        CurveTest
+        """
+        request, simulation = (
+            Request(deriv, grid, trim, reference, group),
+            Simulation(norm, alpha, nsims, rng),
+        )
+        curve = self._curve_to_test(term, at, orders(deriv, len(self._curve(term, at).axes())))
+        return hypotheses.spec_test(curve, request, simulation, parametric(spec, curve))
+
+    def compare_groups(
+        self,
+        term: TermName = None,
+        *,
+        norm: Norm = "sup",
+        deriv: int | Orders = 0,
+        alpha: float = 0.05,
+        grid: Grid = None,
+        trim: float = 0,
+        at: At = "mean",
+        reference: Reference = None,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> CurveTest:
+        """Test that the curves of ``s(x, by=g)`` are all the same, where their ranges overlap.
+
+        With a `reference` or ``deriv=1``, the null is that they are parallel.
+
+        Parameters
+        ----------
+        norm : {"sup", "l2"}
+            Measure each pair's studentized difference by its largest value, or by its root mean square.
+        term, deriv, alpha, grid, trim, at, reference, nsims, rng
+            As in :meth:`band`.
+
+        Returns
+        -------
+        CurveTest
+            The joint test. Its ``pairs`` has each pair, with a p-value adjusted for their number.
+        """
+        request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng)
+        return hypotheses.compare_groups(self._curve(term, at), request, simulation)
+
+    def plot(
+        self,
+        term: TermName = None,
+        *,
+        pointwise: bool | None = None,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Figure":
+        """Draw the curve with its uniform band.
+
+        Parameters
+        ----------
+        term : str or int, optional
+            Which smooth term. Needed only if there are several.
+        pointwise : bool, optional
+            Also draw the pointwise intervals. By default, if there is only one curve.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        **options
+            The options of :meth:`band`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return self.band(term, **options).plot(pointwise=pointwise, ax=ax)

@@ -1,0 +1,115 @@
+"""What makes an estimator a poor choice for a panel, in words."""
+
+import numpy as np
+
+from unifinf._checks import listing
+from unifinf._typing import Array
+from unifinf.models.panel.echoes import persistence
+from unifinf.models.panel.instrumental import WEAK
+from unifinf.models.panel.panel_data import PanelData
+from unifinf.models.panel.panel_fit import PanelRegression
+from unifinf.models.panel.panel_sample import JACKKNIVES, TOO_SHORT
+from unifinf.models.panel.roles import regressors
+from unifinf.rows.design import Design
+
+# With fewer periods than this for the average entity, a correction leaves much of the bias.
+_SHORT = 6
+_NEAR_UNIT_ROOT = 0.95
+
+
+def doubts(data: PanelData, regression: PanelRegression) -> list[str]:
+    """Each is a warning, and a note in the summary."""
+    name = regression.method.correction
+    if name is None:
+        return []
+    if name == "iv":
+        return _of_roles(data) + _of_instruments(data, regression)
+    found = _of_roles(data) + _of_gaps(data) if name == "analytic" else []
+    return found + _of_length(data, name) + _of_persistence(data, regression)
+
+
+def _of_roles(data: PanelData) -> list[str]:
+    if data.has_past_outcome or not data.exogenous:
+        return []
+    return [
+        f"No regressor was recognised as a lag of the outcome, and {listing(data.exogenous)} "
+        f"{'is' if len(data.exogenous) == 1 else 'are'} taken as strictly exogenous. A lag among those "
+        "biases the estimates: write it with lag()."
+    ]
+
+
+def _of_instruments(data: PanelData, regression: PanelRegression) -> list[str]:
+    found, first_stage = [], regression.details.first_stage
+    assert first_stage is not None
+    if data.sample.extra and not any(data.endogenous.flags):
+        found.append(
+            f"No regressor is endogenous, so the outside instruments ({listing(data.sample.extra)}) serve "
+            "only the lags. To instrument a covariate, name it in endogenous=."
+        )
+    if first_stage.strength < WEAK:
+        found.append(
+            f"The instruments are weak: the first-stage F is {first_stage.strength:.1f}, below {WEAK:g}. The "
+            "estimates may be biased, and bands too narrow. Use fewer bins or a lower degree, add "
+            "instruments=, or in a long panel use method='within'."
+        )
+    return found
+
+
+def _of_gaps(data: PanelData) -> list[str]:
+    problem, timeline = data.problem, data.sample.timeline
+    assert timeline is not None
+    pairs, possible = np.count_nonzero(problem.earlier(1) >= 0), problem.nobs - len(problem.lengths)
+    if 2 * pairs >= possible:
+        return []
+    return [
+        f"The analytic correction rests on consecutive periods, and with a time step of {timeline.step}, "
+        f"{pairs:,} of the {problem.nobs:,} rows follow another, so it leaves most of the bias. For evenly "
+        "spaced periods, keep only those in the data, so that their distance is one step; or use the default "
+        "correction."
+    ]
+
+
+def _of_length(data: PanelData, name: str) -> list[str]:
+    periods, lost = data.problem.lengths.mean(), data.sample.dropped.get(TOO_SHORT, 0)
+    if periods < _SHORT:
+        return [
+            f"Entities have {periods:.3g} periods on average, too few for the correction to remove the bias. "
+            "For a short panel, use method='iv'."
+        ]
+    if name in JACKKNIVES and lost > data.sample.nobs / 4:
+        return [
+            f"{lost:,} rows are in entities too short for the jackknife. method='iv' can use more of them."
+        ]
+    return []
+
+
+def _of_persistence(data: PanelData, regression: PanelRegression) -> list[str]:
+    fit, rows = regression.center.fit, data.problem.rows
+    fitted = rows.unsorted(Design(fit.layout, rows).apply(fit.coefficients))
+    variables = [values for each in regressors(data.sample) for values in each.values]
+    total = persistence(data.echoes, variables, fitted)
+    if total is None or total < _NEAR_UNIT_ROOT:
+        return []
+    return [
+        f"The corrected persistence (the sum of the slopes on the outcome's lags, in levels) is {total:.3f}, "
+        f"{'which is explosive' if total > 1 else 'near a unit root'}. The correction assumes a stable "
+        "outcome, so here it can overshoot or fall short, and its standard errors do not show that. Compare "
+        "with the other values of bias_correction."
+    ]
+
+
+def jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
+    """Notes for the summary alone."""
+    notes = []
+    if cov_type != "cluster":
+        notes.append(
+            "This covariance needs many periods. In a short panel it understates the variance of the "
+            "jackknife, which clusters do not."
+        )
+    # The bias that is left is of order 1 / T^2, and a standard error of order 1 / sqrt(NT).
+    if len(lengths) > lengths.mean() ** 3:
+        notes.append(
+            "With so many entities for so few periods, the bias that the jackknife leaves can exceed the "
+            "standard errors. Compare with method='iv'."
+        )
+    return notes

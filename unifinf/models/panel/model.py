@@ -1,0 +1,272 @@
+"""Dynamic panels with fixed effects: the model."""
+
+import ast
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import pandas as pd
+
+from unifinf._checks import check_choice, check_flag
+from unifinf._typing import Array, PerRow
+from unifinf.covariance.options import CovarianceOptions, CovType
+from unifinf.data.dataset import Dataset
+from unifinf.data.formulas.expressions import parse
+from unifinf.data.formulas.smooth import display_name
+from unifinf.data.frames.columns import as_numbers
+from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row
+from unifinf.exceptions import DataWarning, warn
+from unifinf.models.panel import panel_sample
+from unifinf.models.panel.bins import choose_bins
+from unifinf.models.panel.identifiers import identifiers
+from unifinf.models.panel.panel_data import PanelData
+from unifinf.models.panel.results import PanelResults
+from unifinf.storage.files import register
+
+Correction = Literal["auto", "jackknife", "pooled", "analytic"] | None
+CORRECTIONS = ("auto", "jackknife", "pooled", "analytic", None)
+
+
+class DynamicPanel:
+    """A panel regression on the outcome's own past, with a fixed effect for each entity (Lee 2006).
+
+    It takes the arguments of :func:`panel`.
+
+    Attributes
+    ----------
+    formula : str
+    endog_names : str
+    exog_names : list of str
+        The names of the coefficients. The bins are chosen by :meth:`fit`, so this is on ``results.model``.
+    """
+
+    _dataset: Dataset | None = None
+    _results: PanelResults | None = None
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        entity: PerRow = None,
+        time: PerRow = None,
+        time_effects: bool = False,
+        endogenous: str | Sequence[str] | None = None,
+        instruments: Any = None,
+        subset: PerRow = None,
+        freq: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> None:
+        frame = as_frame(data)
+        entity, time = identifiers(frame, entity, time)
+        dataset = Dataset(formula, frame, entity=entity, time=time, subset=subset, freq=freq, missing=missing)
+        _check_terms(dataset)
+        self._time_effects = check_flag("time_effects", time_effects)
+        if time_effects and not dataset.order.has_time:
+            raise ValueError("time_effects=True needs to know each row's period. Pass time=.")
+        if not dataset.order.has_time:
+            warn(
+                "The panel has no time variable, so each entity's rows are taken as consecutive periods, in "
+                "the order in which they stand. Pass time= to be safe from gaps and unsorted rows.",
+                DataWarning,
+            )
+        dataset.order.calendar.require_unique()
+        self._endogenous, self._instruments = _names(endogenous), _instruments(dataset, instruments)
+        self._dataset, self.formula = dataset, formula
+        self.endog_names = display_name(str(dataset.terms.outcome))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: PerRow = None,
+        time: PerRow = None,
+        time_effects: bool = False,
+        endogenous: str | Sequence[str] | None = None,
+        instruments: Any = None,
+        subset: PerRow = None,
+        freq: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> "DynamicPanel":
+        """A dynamic panel with fixed effects, from a formula such as ``"y ~ s(lag(y)) + x"``.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, with or without ``s()`` terms. ``lag``, ``lead`` and ``diff`` move in time
+            within each entity. A formula is code: never take one from untrusted input.
+        data : DataFrame or dict
+            One row for each entity and period, in any order.
+        entity, time : str, Series or array, optional
+            The unit and the time of each row. By default, the two levels of a MultiIndex. With `entity`
+            alone, a date index gives the order, else the rows do, with a warning.
+        time_effects : bool
+            Also give each period an effect.
+        endogenous : str or list of str, optional
+            For ``method="iv"``: the terms, or the variables, that are correlated with the error of their
+            own period. Lags of the outcome need not be named.
+        instruments : str, Series, DataFrame or list, optional
+            For ``method="iv"``: outside instruments, as columns or expressions such as ``"np.log(z)"``.
+            ``"z1 + z2"`` is two instruments.
+            Without any, endogenous regressors are instrumented by their values two and more periods back.
+        subset : str, Series or array of bool, optional
+            The rows to use. Lags are taken before it applies.
+        freq : float, str or offset, optional
+            One step of time: a number, a pandas frequency, or ``"observed"``. Inferred by default.
+        missing : {"drop", "raise"}
+            What to do with rows that have missing values. The summary counts those dropped.
+
+        Returns
+        -------
+        DynamicPanel
+
+        Examples
+        --------
+        >>> res = panel("y ~ s(lag(y)) + x", data, entity="country", time="year").fit()  # doctest: +SKIP
+        >>> res.band(deriv=1).to_frame()  # doctest: +SKIP
+        """
+        return cls(
+            formula,
+            data,
+            entity=entity,
+            time=time,
+            time_effects=time_effects,
+            endogenous=endogenous,
+            instruments=instruments,
+            subset=subset,
+            freq=freq,
+            missing=missing,
+        )
+
+    def fit(
+        self,
+        cov_type: CovType = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        *,
+        method: Literal["within", "iv"] = "within",
+        bias_correction: Correction = "auto",
+        small_sample: bool = True,
+    ) -> PanelResults:
+        """Choose the bins and fit. The model is left as it was.
+
+        Parameters
+        ----------
+        cov_type : str
+            ``"cluster"``, by entity unless `cov_kwds` has ``groups``; ``"nonrobust"``, the paper's; or
+            ``"hac-groupsum"``, Driscoll and Kraay's. The other types of :meth:`SeriesOLS.fit` work too.
+        cov_kwds : dict, optional
+            ``groups`` for clusters; ``maxlags`` (chosen if left out) and ``kernel`` for the HAC types;
+            ``use_correction`` and ``df_correction``.
+        method : {"within", "iv"}
+            Least squares with the effects, or instrumental variables in first differences. The latter is
+            for short panels and for endogenous regressors.
+        bias_correction : {"auto", "jackknife", "pooled", "analytic", None}
+            How the within estimator's bias, of order 1/T, is removed from the curve and the coefficients.
+            ``"jackknife"`` fits each half of the panel by itself. ``"pooled"`` is that jackknife with the
+            halves fitted together, each with its own effects. ``"analytic"`` is Lee's correction.
+            ``"auto"`` is ``"pooled"``, and no correction for ``method="iv"``.
+        small_sample : bool
+            Calibrate bands and tests on curves for samples of ordinary size. False gives the published
+            large-sample procedure. The coefficients and their standard errors are the same either way.
+
+        Returns
+        -------
+        PanelResults
+        """
+        if self._dataset is None:
+            raise ValueError("This model came from saved results, without its data. Build it again to refit.")
+        estimator, options = (
+            self._estimator(method, bias_correction),
+            CovarianceOptions.of(cov_type, cov_kwds),
+        )
+        check_flag("small_sample", small_sample)
+        sample = panel_sample.panel_sample(
+            self._dataset, estimator, options.kind, cov_kwds, self._time_effects, self._instruments
+        )
+        data = PanelData.of(self._dataset, sample, options, estimator, self._endogenous)
+        by_default = ["nbins" not in call.options for call in self._dataset.terms.smooths]
+        counts = choose_bins(data.problem, data.covariance, by_default)
+        return PanelResults._estimate(self, data, estimator, small_sample, counts)
+
+    def _estimator(self, method: str, correction: str | None) -> str | None:
+        check_choice("bias_correction", correction, CORRECTIONS)
+        if check_choice("method", method, ("within", "iv")) == "iv":
+            if correction not in ("auto", None):
+                raise ValueError(
+                    f"bias_correction={correction!r} is for method='within'. With method='iv' the effects "
+                    "cause no bias: leave it out."
+                )
+            return "iv"
+        if self._endogenous or self._instruments:
+            raise ValueError(
+                "The within estimator cannot use endogenous= or instruments=. Fit with method='iv'."
+            )
+        return "pooled" if correction == "auto" else correction
+
+    def _attached(self, results: PanelResults) -> "DynamicPanel":
+        model = copy.copy(self)
+        model._results = results
+        return model
+
+    @classmethod
+    def _detached(cls, data: PanelData) -> "DynamicPanel":
+        model = cls.__new__(cls)
+        model.formula, model.endog_names = data.sample.formula, data.sample.outcome
+        return model
+
+    @property
+    def exog_names(self) -> list[str]:
+        if self._results is None:
+            raise AttributeError(
+                "exog_names depends on the bins, which fit() chooses. Use results.model.exog_names."
+            )
+        return list(self._results.params.index)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}; see .fit()>"
+
+
+def _check_terms(dataset: Dataset) -> None:
+    if not dataset.terms.regressors:
+        raise ValueError(f"The formula {dataset.formula!r} has no regressor. Write, say, 'y ~ s(lag(y))'.")
+    labels = [spec.label for spec in dataset.specs]
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"The formula has {max(labels, key=labels.count)} twice. Keep one.")
+
+
+def _names(given: Any) -> list[str]:
+    names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError("endogenous must be the name of a regressor, or a list of such names.")
+    return names
+
+
+def _instruments(dataset: Dataset, given: Any) -> dict[str, Array]:
+    """The outside instruments on all rows, by name."""
+    if isinstance(given, pd.DataFrame):
+        given = [values for _, values in given.items()]
+    parts = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    found: dict[str, Array] = {}
+    for number, part in enumerate(parts, start=1):
+        if isinstance(part, str) and not has_column(dataset.frame, part):
+            found |= {code: dataset.values(code) for code in _summands(parse(part))}
+            continue
+        values = per_row(dataset.frame, part, "instruments")
+        name = name_of(values, f"instrument {number}")
+        found[f"{name} {number}" if name in found else name] = as_numbers(values, name)
+    return found
+
+
+def _summands(node: ast.expr) -> list[str]:
+    """As in a formula, + separates variables."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return _summands(node.left) + _summands(node.right)
+    return [ast.unparse(node)]
+
+
+panel = DynamicPanel.from_formula
+
+
+register("panel", PanelResults._restore)

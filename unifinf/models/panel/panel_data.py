@@ -1,0 +1,131 @@
+"""A panel's sample with all that its estimators need to know of it, as plain data."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from unifinf._typing import Array
+from unifinf.covariance.options import CovarianceOptions
+from unifinf.covariance.published import Covariance
+from unifinf.data.dataset import Dataset
+from unifinf.data.sample import Sample, sample_facts
+from unifinf.models.panel import panel_sample
+from unifinf.models.panel.analytic import Ahead
+from unifinf.models.panel.echoes import Echoes
+from unifinf.models.panel.instrumental import Instruments
+from unifinf.models.panel.panel_fit import Estimator
+from unifinf.models.panel.panel_problem import PanelProblem, Roles
+from unifinf.models.panel.roles import Classifier, as_roles, regressors
+from unifinf.rows.prepared import InMemoryData
+
+# The estimators that must know which regressors depend on errors.
+NEED_ROLES = ("analytic", "iv")
+_SAVED = ("has_past_outcome", "ahead", "entities_dropped", "unused")
+
+
+class PanelData(InMemoryData):
+    """What the sample does not tell is set by `of` or `restore`."""
+
+    problem: PanelProblem
+    dynamic: Roles
+    endogenous: Roles
+    has_past_outcome: bool  # whether a regressor was recognised as a lag of the outcome
+    ahead: list[Array] | None  # each regressor one period later, for the analytic correction
+    entities_dropped: int
+    unused: list[pd.Index]  # for each kind of effect, the labels in the data that have none
+
+    def __init__(self, sample: Sample, options: CovarianceOptions) -> None:
+        self.sample, self.recipe, self.smooths = sample, sample.recipe, sample.smooths
+        self.covariance, self.problem = Covariance.of(options, sample), PanelProblem.of_panel(sample)
+
+    @classmethod
+    def of(
+        cls,
+        dataset: Dataset,
+        sample: Sample,
+        options: CovarianceOptions,
+        estimator: str | None,
+        endogenous: Sequence[str],
+    ) -> "PanelData":
+        data = cls(sample, options)
+        data.dynamic = data.endogenous = as_roles(sample, (False for _ in regressors(sample)))
+        data.has_past_outcome = False
+        if estimator in NEED_ROLES:
+            data._classify(Classifier(dataset, sample, data.echoes, endogenous), estimator)
+        data.ahead = (
+            panel_sample.values_ahead(dataset, sample, data.dynamic) if estimator == "analytic" else None
+        )
+        data.entities_dropped = panel_sample.entities_dropped(dataset, sample)
+        data.unused = panel_sample.unused_labels(dataset, sample)
+        return data
+
+    def _classify(self, classifier: Classifier, estimator: str | None) -> None:
+        classifier.check()
+        self.dynamic = as_roles(self.sample, map(classifier.is_dynamic, classifier.regressors))
+        self.endogenous = as_roles(self.sample, map(classifier.is_endogenous, classifier.regressors))
+        self.has_past_outcome = any(map(classifier.reads_past_outcome, classifier.regressors))
+        if not any(self.dynamic.flags + self.endogenous.flags):
+            other = "name it in endogenous=" if estimator == "iv" else "use bias_correction='jackknife'"
+            raise ValueError(
+                f"{'method' if estimator == 'iv' else 'bias_correction'}={estimator!r} must know which "
+                f"regressors depend on past errors, and finds none. Write a lag as lag(y), or {other}."
+            )
+
+    def state(self) -> dict[str, Any]:
+        roles = {"dynamic": asdict(self.dynamic), "endogenous": asdict(self.endogenous)}
+        return roles | {name: getattr(self, name) for name in _SAVED}
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> "PanelData":
+        data = cls(state["sample"], CovarianceOptions(**state["covariance"]))
+        data.dynamic, data.endogenous = Roles(**state["dynamic"]), Roles(**state["endogenous"])
+        for name in _SAVED:
+            setattr(data, name, state[name])
+        return data
+
+    @cached_property
+    def echoes(self) -> Echoes:
+        return Echoes(self.problem)
+
+    def estimator(self, name: str | None) -> Estimator:
+        """With its variables in the order of the problem's rows."""
+        order, nobs = self.problem.rows.order, self.sample.nobs
+        outside = np.reshape(list(self.sample.extra.values()), (-1, nobs))[:, order]
+        instruments = Instruments(self.dynamic, self.endogenous, outside)
+        if self.ahead is None:
+            return Estimator(name, instruments)
+        ahead, count = [values[:, order] for values in self.ahead], len(self.smooths)
+        return Estimator(name, instruments, Ahead(ahead[:count], np.reshape(ahead[count:], (-1, nobs))))
+
+    @property
+    def instrumented(self) -> list[str]:
+        """The regressors that depend on past or present errors."""
+        flags = zip(regressors(self.sample), self.dynamic.flags, self.endogenous.flags)
+        return [each.name for each, *roles in flags if any(roles)]
+
+    @property
+    def exogenous(self) -> list[str]:
+        """The others, with a term's dummies as one."""
+        instrumented = self.instrumented
+        rest = [each for each in regressors(self.sample) if each.name not in instrumented]
+        return list(dict.fromkeys(":".join(each.codes) if "[" in each.name else each.name for each in rest))
+
+    def facts(self) -> list[tuple[str, str]]:
+        lengths = self.problem.lengths
+        periods = f"{lengths.min():,}"
+        if lengths.max() > lengths.min():
+            periods += f" to {lengths.max():,}, mean {lengths.mean():.1f}"
+        timeline = self.sample.timeline
+        assert timeline is not None
+        time = "row order" if timeline.step.unit == "row" else timeline.name
+        return [
+            *sample_facts(self.sample),
+            ("Periods", f"{len(pd.unique(timeline.periods)):,} ({time})"),
+            ("Entities Dropped", f"{self.entities_dropped:,}"),
+            ("Periods per Entity", periods),
+            ("Fixed Effects", ", ".join(self.problem.effect_names)),
+        ]

@@ -1,0 +1,255 @@
+"""A smooth trend in time beside linear regressors, after Kim (2011)."""
+
+import numbers
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from unifinf._checks import check_choice, check_flag, check_keys, listing
+from unifinf._typing import Array, PerRow
+from unifinf.covariance.options import CovarianceOptions
+from unifinf.data.dataset import Dataset
+from unifinf.data.formulas.expressions import names_in
+from unifinf.data.formulas.parsing import parse_formula
+from unifinf.data.frames.tables import as_frame
+from unifinf.data.sample import Sample
+from unifinf.data.time.order import RowOrder
+from unifinf.exceptions import DataWarning, InferenceWarning, warn
+from unifinf.models.trend.autoregression import Autoregression
+from unifinf.models.trend.bandwidth import cp_share, gcv_share
+from unifinf.models.trend.local_polynomial import isolation
+from unifinf.models.trend.long_run_variance import error_process
+from unifinf.models.trend.results import Choices, TrendResults
+from unifinf.models.trend.slopes import Slopes
+from unifinf.models.trend.smoothing_kernels import KERNELS
+from unifinf.models.trend.time_series import TimeSeries, on_own_step
+from unifinf.storage.files import register
+
+
+class LocalTrend:
+    """An outcome that is linear in some regressors, plus a smooth trend in time and a stationary error.
+
+    The slopes are least squares on first differences. The trend is a local linear fit to what the
+    regressors leave, and it carries the intercept.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"diff(inflation) ~ unemployment"``, or ``"y ~ 1"`` for a pure trend.
+    data : DataFrame
+        One row per period, in any order.
+    time : str, Series or array, optional
+        By default a date or period index, else the order of the rows. Absent periods and dropped rows
+        keep their place in time.
+    bandwidth : {"auto", "gcv"} or float
+        Half the width of the kernel's window, as a share of the time from the first row to the last.
+        ``"auto"`` allows for autocorrelated errors. ``"gcv"`` is Kim's choice, generalised
+        cross-validation between 0.02 and 0.5, which they drive to the lower limit.
+    kernel : {"epanechnikov", "biweight", "triweight", "tricube", "triangular", "uniform"}
+    subset : str, Series or array, optional
+        True for the rows to use. Lags in the formula reach beyond them.
+    freq : number or str, optional
+        One step of time. It is inferred by default.
+    missing : {"drop", "raise"}
+        What to do about rows with missing values.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        time: PerRow = None,
+        bandwidth: str | float = "auto",
+        kernel: str = "epanechnikov",
+        subset: PerRow = None,
+        freq: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        _refuse_stacked_series(formula, data, time)
+        dataset = Dataset(formula, data, time=time, subset=subset, freq=freq, missing=missing)
+        if dataset.terms.smooths:
+            raise ValueError(
+                "The formula of a trend takes no s(): the trend in time is implied. Write 'y ~ 1' or "
+                "'y ~ x' with time=, or use series() for a curve in another variable."
+            )
+        self._set_up(on_own_step(dataset.sample(needs_time=True)), bandwidth, kernel)
+        _warn_of_lagged_outcomes(dataset)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> "LocalTrend":
+        """The model of a formula and data. The options are those of the class."""
+        return cls(formula, data, **options)
+
+    @classmethod
+    def _from_sample(cls, sample: Sample, bandwidth: str | float, kernel: str) -> "LocalTrend":
+        model = cls.__new__(cls)
+        model._set_up(sample, bandwidth, kernel)
+        return model
+
+    def _set_up(self, sample: Sample, bandwidth: str | float, kernel: str) -> None:
+        self.bandwidth = _check_bandwidth(bandwidth)
+        self.kernel = check_choice("kernel", kernel, KERNELS)
+        self.formula = sample.formula
+        self.endog_names = sample.outcome
+        self.exog_names = sample.control_names
+        self._sample = sample
+        self._series = TimeSeries.of(sample)
+
+    def fit(
+        self,
+        *,
+        cov_kwds: Mapping[str, Any] | None = None,
+        bias_correction: str | None = "auto",
+        small_sample: bool = True,
+    ) -> TrendResults:
+        """Estimate the slopes, choose the bandwidth and fit the trend.
+
+        Parameters
+        ----------
+        cov_kwds : dict, optional
+            Options of the slopes' HAC covariance, as in statsmodels: ``maxlags``, ``kernel`` and
+            ``use_correction``.
+        bias_correction : {"auto", "jackknife", None}
+            Centre bands and tests on twice the fit less the fit at the bandwidth times the root of 2;
+            for a derivative, on a local polynomial of one degree more. ``"auto"`` is ``"jackknife"``.
+        small_sample : bool
+            True gives a studentised band from an autoregression for the errors, which includes the
+            slopes' sampling error. False gives Kim's band of constant width, from the subseries
+            long-run variance, with the slopes taken as known.
+
+        Returns
+        -------
+        TrendResults
+        """
+        check_choice("bias_correction", bias_correction, ("auto", "jackknife", None))
+        small_sample = check_flag("small_sample", small_sample)
+        hac = CovarianceOptions.of("HAC", cov_kwds)
+        check_keys(
+            "cov_kwds of a trend", cov_kwds or {}, ("maxlags", "kernel", "weights_func", "use_correction")
+        )
+        choices = Choices(
+            self._share(),
+            None if bias_correction is None else "jackknife",
+            small_sample,
+            self._slopes.lag_weights(hac),
+            hac.kernel.title() if isinstance(hac.kernel, str) else "own kernel",
+            hac.correction is not None,
+        )
+        self._warn_of_rare_changes()
+        for note in self._series.stray_notes():
+            warn(note, DataWarning)
+        return TrendResults(self, choices)
+
+    def _warn_of_rare_changes(self) -> None:
+        names = [name for name, rare in zip(self.exog_names, self._slopes.rest_on_few_changes) if rare]
+        if names:
+            warn(
+                f"The slope of {listing(names)} rests on a few changes from one period to the next, which it "
+                "fits almost exactly. Its HAC standard error is far too small, so do not report it. Bands "
+                "with small_sample=True take its error from the errors' autoregression instead.",
+                InferenceWarning,
+            )
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        return Slopes.of(self._series)
+
+    @cached_property
+    def _net_outcome(self) -> Array:
+        """The outcome less the regressors' part, in time order."""
+        return self._series.y - self._slopes.coefficients @ self._series.x
+
+    @cached_property
+    def _errors(self) -> Autoregression:
+        return error_process(self._net_outcome, self._series.periods, self.kernel)
+
+    def _share(self) -> float:
+        values, series = self._net_outcome, self._series
+        if self.bandwidth == "auto":
+            share = cp_share(values, series.periods, self.kernel, self._errors)
+        elif self.bandwidth == "gcv":
+            share = gcv_share(values, series.periods, self.kernel)
+        else:
+            share = float(self.bandwidth)
+        distances = isolation(series.periods)
+        if not share * series.span > distances.max() * (1 + 1e-9):
+            row = int(np.argmax(distances))
+            raise ValueError(
+                f"bandwidth={self.bandwidth!r} cannot fit a line at {series.timeline.name} = "
+                f"{series.timeline.times[[row]].astype(str)[0]}: the nearest other observation is "
+                f"{distances[row]:.0f} of the {series.span:,} periods away. Pass a bandwidth above "
+                f"{distances[row] / series.span:.3g}, or leave isolated rows out."
+            )
+        return share
+
+
+def _refuse_stacked_series(formula: str, data: Any, time: PerRow) -> None:
+    """Do so before a lag in the formula does, whose remedy is one for panels."""
+    has_shifts, frame = parse_formula(formula).has_shifts, as_frame(data)
+    if has_shifts and len(frame) and RowOrder(frame, None, time, None).has_time:
+        RowOrder(frame, None, time, "observed").calendar.require_unique(
+            "A trend is fitted to one series, and lags are taken before subset= applies. Pass only that "
+            "series' rows as the data."
+        )
+
+
+def _warn_of_lagged_outcomes(dataset: Dataset) -> None:
+    outcome = names_in(str(dataset.terms.outcome))[0].intersection(dataset.columns)
+    for code in dataset.terms.regressors:
+        variables, functions = names_in(code)
+        if "lag" in functions and variables & outcome:
+            warn(
+                f"{code} is a lag of the outcome, so its changes are correlated with those of the error, and "
+                "least squares on differences is inconsistent for every slope. Leave it out: the band "
+                "already allows for autocorrelated errors.",
+                InferenceWarning,
+            )
+
+
+def _check_bandwidth(bandwidth: Any) -> str | float:
+    if isinstance(bandwidth, str):
+        return check_choice("bandwidth", bandwidth, ("auto", "gcv"))
+    if isinstance(bandwidth, bool) or not isinstance(bandwidth, numbers.Real):
+        raise TypeError(f"bandwidth must be 'auto', 'gcv' or a share of the sample, not {bandwidth!r}.")
+    if not 0 < float(bandwidth) <= 1:
+        raise ValueError(
+            f"bandwidth is a share of the sample, above 0 and at most 1, not {bandwidth!r}. For a number of "
+            "periods on each side, divide it by the length of the sample."
+        )
+    return float(bandwidth)
+
+
+def trend(
+    formula: str,
+    data: Any,
+    *,
+    time: PerRow = None,
+    bandwidth: str | float = "auto",
+    kernel: str = "epanechnikov",
+    subset: PerRow = None,
+    freq: Any = None,
+    missing: str = "drop",
+) -> LocalTrend:
+    """A smooth trend in time beside linear regressors. See :class:`LocalTrend` for the options.
+
+    Examples
+    --------
+    >>> res = uif.trend("diff(inflation) ~ unemployment", data, time="date").fit()  # doctest: +SKIP
+    >>> res.natural_rate("unemployment").plot()  # doctest: +SKIP
+    """
+    return LocalTrend(
+        formula,
+        data,
+        time=time,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        subset=subset,
+        freq=freq,
+        missing=missing,
+    )
+
+
+register("trend", TrendResults._restore)

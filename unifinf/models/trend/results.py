@@ -1,0 +1,396 @@
+"""A fitted trend: its slopes, its curve and the natural rate."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from unifinf._checks import check_choice, check_share
+from unifinf._typing import Array, Seed
+from unifinf.data.sample import sample_facts
+from unifinf.exceptions import InferenceWarning, warn
+from unifinf.inference.band import Band
+from unifinf.inference.evaluation import Request
+from unifinf.inference.process import Sampling
+from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED
+from unifinf.models.base import Results
+from unifinf.models.coefficients import Coefficients
+from unifinf.models.curve_methods import CurveMethods
+from unifinf.models.trend.autoregression import Autoregression
+from unifinf.models.trend.local_polynomial import LocalPolynomial
+from unifinf.models.trend.long_run_variance import block_mean_covariance, subseries_length, subseries_variance
+from unifinf.models.trend.natural_rate import NaturalRate, rate_band
+from unifinf.models.trend.new_times import TrendRows, new_rows
+from unifinf.models.trend.slopes import larger_cov
+from unifinf.models.trend.smoother import Smoother
+from unifinf.models.trend.steady_state import SteadyState
+from unifinf.models.trend.trend_curve import Smoothing, TrendCurve, calibrated_sampling, published_sampling
+from unifinf.report.summary import Column, Summary, number
+
+if TYPE_CHECKING:
+    from unifinf.models.trend.model import LocalTrend
+
+# If the pilot fit takes more of the errors' variance than this, too little is left to infer the rest.
+_MOST_UNSEEN = 0.4
+# The published band is simulated observation by observation in series of up to twice this length.
+_PUBLISHED_BLOCKS = 500
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user and the data chose. Saved files hold these fields by name."""
+
+    bandwidth: float
+    bias_correction: str | None
+    small_sample: bool
+    lag_weights: Array
+    lag_kernel: str
+    use_correction: bool
+
+
+class TrendResults(CurveMethods, Coefficients, Results):
+    """The results of :meth:`LocalTrend.fit`.
+
+    The coefficients are the slopes, with HAC standard errors. The curve of ``band``, ``plot`` and the
+    tests is the trend plus the regressors' part, with the regressors held as ``at`` says.
+
+    Attributes
+    ----------
+    bandwidth : float
+        As a share of the time from the first row to the last.
+    bias_correction : {"jackknife", None}
+    small_sample : bool
+    cov_type : str
+        Always ``"HAC"``.
+    maxlags : int
+        Its lags, given or chosen.
+    nobs : int
+    """
+
+    _kind = "trend"
+    cov_type = "HAC"
+    model: "LocalTrend"
+
+    def __init__(self, model: "LocalTrend", choices: Choices) -> None:
+        self.model, self._choices = model, choices
+        self.bandwidth = choices.bandwidth
+        self.bias_correction = choices.bias_correction
+        self.small_sample = choices.small_sample
+        self.maxlags = len(choices.lag_weights) - 1
+        self._sample, self._series = model._sample, model._series
+        self.nobs = self._sample.nobs
+        smoother = Smoother(self._series.periods, model.kernel, self.bandwidth * self._series.span)
+        self._smoother = smoother if self.small_sample else replace(smoother, fewest_blocks=_PUBLISHED_BLOCKS)
+        self._smoothing = Smoothing(self._series, self._smoother, self.bias_correction is not None)
+
+    @cached_property
+    def _fit(self) -> tuple[Array, float]:
+        """The trend in time order, and its effective number of parameters."""
+        local = LocalPolynomial(self._series.periods, self.model.kernel, self._smoother.bandwidth)
+        fit, leverage = local.fit_with_leverage(self.model._net_outcome)
+        return fit, float(leverage.sum())
+
+    @property
+    def trend(self) -> pd.Series:
+        """The trend with the regressors at zero and no bias correction, indexed by time and in its order."""
+        times = self._series.timeline.times.rename(self._series.timeline.name)
+        return pd.Series(self._fit[0].copy(), index=times, name="trend")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less the fitted values, under the labels of the data's rows."""
+        resid = self._series.in_sample_order(self.model._net_outcome - self._fit[0])
+        return pd.Series(resid, index=self._sample.index)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The trend plus the regressors' part, under the labels of the data's rows."""
+        return self._sample.y - self.resid
+
+    @property
+    def df_resid(self) -> float:  # type: ignore[override]
+        """The rows less the slopes and the trend's effective number of parameters."""
+        return self.nobs - len(self._series.names) - self._fit[1]
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the outcome's variance that the trend and the regressors account for."""
+        total = float(np.var(self._sample.y))
+        return 1 - float(np.mean(self.resid**2)) / total if total else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R-squared, adjusted for the slopes and the trend's effective number of parameters."""
+        return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
+
+    @cached_property
+    def long_run_std(self) -> float:
+        """The root of the errors' long-run variance: autoregressive, or Kim's with ``small_sample=False``."""
+        if self.small_sample:
+            return math.sqrt(self.model._errors.long_run_variance)
+        length = subseries_length(self.nobs)
+        variance = subseries_variance(self.model._net_outcome, self._series.periods, length)
+        if math.isnan(variance):
+            raise ValueError(
+                f"No two adjacent subseries of {length} periods have data, so the subseries variance does "
+                "not exist. Pass a longer freq, or fit with small_sample=True."
+            )
+        return math.sqrt(variance)
+
+    def natural_rate(
+        self,
+        name: str,
+        at: Any = "mean",
+        *,
+        alpha: float = 0.05,
+        grid: Any = None,
+        trim: float = 0,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> Band:
+        """The level of a regressor at which the expected outcome is zero, with its uniform band.
+
+        The band is of Fieller's type: it carries the slope's sampling error, is not symmetric, and is
+        unbounded (with a warning) if the slope is not significant at the band's own level. Its ``se``
+        is the delta method's. A fit with ``small_sample=False`` takes the slope as known.
+
+        The rate is that of the long run: the regressor's lags are at the same level, so that their slopes
+        add up, and its differences are zero.
+
+        Parameters
+        ----------
+        name : str
+            The regressor, as in ``params``.
+        at : {"mean", "median", "zero"} or dict
+            Where the other regressors are held.
+        alpha, grid, trim, nsims, rng
+            As in :meth:`band`.
+
+        Returns
+        -------
+        Band
+        """
+        steady = SteadyState.of(name, self._sample.recipe.coding)
+        held, means = self._held(at), self._held("mean")
+        if isinstance(at, Mapping) and (held != means)[steady.tied].any():
+            raise ValueError(f"at sets {name}, whose level is what is sought. Set only the other regressors.")
+        steady.warn_of_handmade(name, self._series)
+        level, slope = steady.level_in(held), float(self.model._slopes.coefficients @ steady.weights)
+        weights = np.append(np.zeros(len(self._smoother.blocks.counts)), steady.weights)
+        rate = NaturalRate(self._curve_at(steady.held(held, level)), name, level, slope, weights)
+        return self._labelled(rate_band(rate, Request(grid=grid, trim=trim), alpha, nsims, rng))
+
+    @wraps(CurveMethods.band)
+    def band(self, term: str | int | None = None, **options: Any) -> Band:
+        return self._labelled(super().band(term, **options), int(np.sum(options.get("deriv", 0))))
+
+    def _labelled(self, band: Band, deriv: int = 0) -> Band:
+        """With whole times as integers, if the data have them so, and with the unit of a derivative."""
+        frame, times = band._frame, self._series.timeline.times
+        if times.dtype.kind in "iu" and (frame.index % 1 == 0).all():
+            frame = frame.set_axis(frame.index.astype(times.dtype))
+        unit = f", per {self._series.unit}{' squared' * (deriv == 2)}" if deriv else ""
+        return replace(band, _frame=frame, _quantity=band._quantity + unit)
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """The trend plus the regressors' part, at times within the sample.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The regressors, and the time as a column or as the index. By default, the fit's own rows.
+
+        Returns
+        -------
+        pandas.Series
+            NaN where a value is missing and, with a warning, before or after the sample.
+        """
+        if exog is None:
+            return self.fittedvalues
+        rows = new_rows(exog, self._sample, self._series, self._smoothing)
+        return pd.Series(self._predicted(rows), index=rows.labels)
+
+    def get_prediction(self, exog: Any = None) -> Any:
+        """Predictions with their pointwise standard errors, as in statsmodels.
+
+        These have no bias correction and use normal quantiles: for inference on the trend, use
+        :meth:`band`.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        statsmodels.regression.linear_model.PredictionResults
+        """
+        from statsmodels.regression.linear_model import PredictionResults
+
+        rows = new_rows(exog, self._sample, self._series, self._smoothing)
+        variance = np.full(len(rows.labels), np.nan)
+        plain = replace(self._curve(None, "zero"), smoothing=replace(self._smoothing, corrected=False))
+        variance[rows.usable] = plain.variance_at(rows.times, rows.x)
+        scale = float(np.sum(self.resid**2)) / self.df_resid
+        return PredictionResults(self._predicted(rows), variance, scale, self.df_resid, "norm", rows.labels)
+
+    def _predicted(self, rows: TrendRows) -> Array:
+        values = np.full(len(rows.usable), np.nan)
+        trend = self._smoothing.fit(self.model._net_outcome, rows.times)
+        values[rows.usable] = trend + self.params.to_numpy() @ rows.x
+        return values
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """The sample, the choices behind the trend and its band, and the slopes.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level of the slopes' intervals.
+        """
+        series, model, alpha = self._series, self.model, check_share("alpha", alpha)
+        facts = sample_facts(self._sample)
+        facts += [("Missing Periods", f"{series.span - self.nobs:,}")] if series.span > self.nobs else []
+        facts += [
+            ("R-squared", f"{self.rsquared:.3f}"),
+            ("Kernel", model.kernel),
+            ("Bandwidth", self._bandwidth_words()),
+            ("Periods Each Side", f"{self._smoother.bandwidth:,.1f}"),
+            ("Bias Correction", self.bias_correction or "none"),
+            ("Long-Run Std.", number(self.long_run_std)),
+            ("Errors", self._errors_words()),
+            ("Band", "studentised" if self.small_sample else "constant width"),
+            ("Derivatives", f"per {series.unit}"),
+        ]
+        notes = self._notes_on_time()
+        if not series.names:
+            return Summary("Local Linear Trend", facts, [], notes)
+        notes += [
+            f"The slopes are least squares on {len(model._slopes.periods):,} first differences. Bands and "
+            f"tests {'include their sampling error' if self.small_sample else 'take them as known'}."
+        ]
+        facts += [("Covariance Type", "HAC"), ("Lags", f"{self.maxlags} ({self._choices.lag_kernel})")]
+        return Summary("Local Linear Trend", facts, [self._coefficient_table(series.names, alpha)], notes)
+
+    def _notes_on_time(self) -> list[str]:
+        notes, step = self._series.stray_notes(), self._sample.recipe.step
+        if step not in (None, self._series.timeline.step):
+            notes.append(f"Lags and differences in the formula move by the step of all the data: {step}.")
+        return notes
+
+    def _bandwidth_words(self) -> str:
+        rule = self.model.bandwidth
+        return f"{self.bandwidth:.3g}" + (f" ({rule})" if isinstance(rule, str) else "")
+
+    def _errors_words(self) -> str:
+        if self.small_sample:
+            return f"AR({self.model._errors.order}), {self.model._errors.df:,.0f} df"
+        return f"subseries of {subseries_length(self.nobs)}"
+
+    def _column(self) -> Column:
+        facts = {"Bandwidth": self._bandwidth_words(), "Kernel": self.model.kernel}
+        facts |= {"Covariance": self.cov_type} if self._series.names else {}
+        return Column(
+            self._sample.outcome,
+            self._coefficient_frame(),
+            facts | {"Long-run std.": self.long_run_std, "N": self.nobs, "R-squared": self.rsquared},
+        )
+
+    def _flatness_pvalues(self) -> dict[str, float]:
+        return {"Curve is flat (p-value)": self.spec_test("constant").pvalue}
+
+    def _coefficients(self) -> pd.Series:
+        return pd.Series(self.model._slopes.coefficients, index=pd.Index(self._series.names, dtype=object))
+
+    def _coefficient_cov(self) -> Array:
+        return self.model._slopes.hac(self._choices.lag_weights, self._choices.use_correction)
+
+    @property
+    def _df_inference(self) -> float:
+        return self.model._slopes.df_resid
+
+    @cached_property
+    def _rounding(self) -> float:
+        """The least variance of the errors, so that a series without noise has no rounding errors tested."""
+        return float(1e-13 * np.abs(self._series.y).max()) ** 2
+
+    @cached_property
+    def _sampling(self) -> Sampling:
+        if not self.small_sample:
+            variance = max(self.long_run_std**2, self._rounding)
+            return published_sampling(self._smoother, variance, len(self._series.names))
+        errors = self.model._errors
+        cov = block_mean_covariance(errors, self._series.periods, self._smoother.blocks)
+        cov = sparse.csr_array(cov + self._rounding * sparse.identity(cov.shape[0]))
+        if not self._series.names:
+            return Sampling(cov, errors.df)
+        # HAC is robust to changing variance, but is too small for a regressor that seldom changes.
+        slopes = self.model._slopes
+        larger = larger_cov(self._cov, slopes.implied_cov(errors))
+        return calibrated_sampling(cov, errors.df, larger, slopes.df_resid / max((self.maxlags + 1) / 1.5, 1))
+
+    def _curve(self, term: Any, at: Any) -> TrendCurve:
+        series = self._series
+        if term not in (None, 0, "trend", series.timeline.name):
+            raise ValueError(f"This fit has one curve, the trend, and no term {term!r}. Leave term out.")
+        return self._curve_at(self._held(at))
+
+    def _curve_at(self, held: Array) -> TrendCurve:
+        series = self._series
+        if self.small_sample:
+            self._warn_if_persistent()
+        return TrendCurve(
+            self._smoothing,
+            self.model._net_outcome + held @ self.model._slopes.coefficients,
+            self._smoothing.block_means(series.x) - held,
+            self._sampling,
+            f"trend in {self._sample.outcome}",
+            dict(zip(series.names, held.tolist())),
+        )
+
+    def _held(self, at: Any) -> Array:
+        x = self._series.x
+        means = np.array([row.mean() for row in x])
+        if isinstance(at, Mapping):
+            return self._sample.recipe.hold(at, means)
+        if check_choice("at", at, ("mean", "median", "zero")) == "median":
+            return np.median(x, axis=1)
+        return means if at == "mean" else np.zeros(len(x))
+
+    def _warn_if_persistent(self) -> None:
+        errors = self.model._errors
+        if errors.unseen <= _MOST_UNSEEN or errors.variance <= self._rounding:
+            return
+        if stray := self._series.stray_notes():
+            warn(f"The errors cannot be told from the trend. {stray[0]}", InferenceWarning)
+        else:
+            warn(
+                f"The errors are too persistent to be told from a trend in {self.nobs:,} observations. The "
+                "band may be too narrow, and is not valid if they have a unit root. Consider the trend in "
+                f"diff({self._sample.outcome}).",
+                InferenceWarning,
+            )
+
+    def _state(self) -> dict[str, Any]:
+        errors = self.model._errors if self.small_sample else None
+        return {
+            "sample": self._sample.storable(),
+            "rule": self.model.bandwidth,
+            "kernel": self.model.kernel,
+            "choices": asdict(self._choices),
+            "errors": errors and asdict(errors),
+        }
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> "TrendResults":
+        from unifinf.models.trend.model import LocalTrend
+
+        model = LocalTrend._from_sample(state["sample"], state["rule"], state["kernel"])
+        if state["errors"] is not None:
+            model._errors = Autoregression(**state["errors"])
+        return cls(model, Choices(**state["choices"]))

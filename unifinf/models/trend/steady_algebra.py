@@ -1,0 +1,133 @@
+"""What an expression of the formula comes to when one variable stays at a level."""
+
+import ast
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unifinf.data.formulas.expressions import called_name, names_in, parse
+
+_TRANSPARENT = ("lag", "lead", "I")
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Pow: np.power,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+}
+# Only functions that work row by row: a mean or a rank of zeros says nothing of the data's.
+_ROWWISE = "abs absolute fabs maximum minimum clip where sign square sqrt power exp expm1 log log1p tanh"
+_FUNCTIONS = {"abs": abs} | {f"np.{name}": getattr(np, name) for name in _ROWWISE.split()}
+
+
+class Affine(NamedTuple):
+    """constant + weight * level."""
+
+    constant: float
+    weight: float = 0.0
+
+    def times(self, factor: float) -> "Affine":
+        return Affine(self.constant * factor, self.weight * factor)
+
+
+ZERO = Affine(0.0)
+
+
+class Steady:
+    """Reduces expressions to lines in the level of `code`. None is for what is no such line."""
+
+    def __init__(self, code: str) -> None:
+        node = parse(code)
+        while isinstance(node, ast.Call) and called_name(node) in _TRANSPARENT and node.args:
+            node = node.args[0]
+        self._own, self._variables = node, variables_of(code)
+        # While a change is held at a level, its variable moves, and other changes of that are not zero.
+        self._is_change = any(_as_change(each) is not None for each in ast.walk(node))
+
+    def product(self, codes: tuple[str, ...]) -> Affine | None:
+        lines = [self._line(parse(code)) for code in codes]
+        return ZERO if ZERO in lines else lines[0] if len(lines) == 1 else None
+
+    def _line(self, node: ast.expr) -> Affine | None:
+        spelling = ast.unparse if self._is_change else _unshifted
+        if spelling(node) == spelling(self._own):
+            return Affine(0.0, 1.0)
+        if isinstance(node, ast.Constant):
+            return Affine(float(node.value)) if isinstance(node.value, int | float) else None
+        if (change := _as_change(node)) is not None:
+            is_steady = not self._is_change and variables_of(ast.unparse(node)) & self._variables
+            return change if is_steady else None
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            return _multiplied(Affine(-1.0), self._line(node.operand))
+        if isinstance(node, ast.BinOp):
+            return _combined(node.op, self._line(node.left), self._line(node.right))
+        if isinstance(node, ast.Compare) and len(node.ops) == 1:
+            return _combined(node.ops[0], self._line(node.left), self._line(node.comparators[0]))
+        return self._call(node) if isinstance(node, ast.Call) and node.args else None
+
+    def _call(self, node: ast.Call) -> Affine | None:
+        if called_name(node) in _TRANSPARENT:
+            return self._line(node.args[0])
+        function = None if node.keywords else _FUNCTIONS.get(ast.unparse(node.func))
+        return _applied(function, [self._line(argument) for argument in node.args])
+
+
+def _as_change(node: ast.AST) -> Affine | None:
+    """The steady value of a difference, or a ratio, between two periods of one expression."""
+    if called_name(node) == "diff":
+        return ZERO
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub | ast.Div):
+        is_same = _unshifted(node.left) == _unshifted(node.right) and variables_of(ast.unparse(node))
+        return Affine(float(isinstance(node.op, ast.Div))) if is_same else None
+    return None
+
+
+def _combined(operation: ast.AST, left: Affine | None, right: Affine | None) -> Affine | None:
+    if isinstance(operation, ast.Mult):
+        return _multiplied(left, right)
+    if isinstance(operation, ast.Div):
+        return None if right == ZERO else _multiplied(left, _applied(np.reciprocal, [right]))
+    if isinstance(operation, ast.Add | ast.Sub) and left is not None and right is not None:
+        right = right.times(-1 if isinstance(operation, ast.Sub) else 1)
+        return Affine(left.constant + right.constant, left.weight + right.weight)
+    return _applied(_OPERATORS.get(type(operation)), [left, right])
+
+
+def _multiplied(left: Affine | None, right: Affine | None) -> Affine | None:
+    if ZERO in (left, right):
+        return ZERO
+    if left is None or right is None or (left.weight and right.weight):
+        return None
+    return left.times(right.constant) if left.weight else right.times(left.constant)
+
+
+def _applied(function: Callable[..., Any] | None, arguments: list[Affine | None]) -> Affine | None:
+    """A function of constants."""
+    constants = [each.constant for each in arguments if each is not None and not each.weight]
+    if function is None or len(constants) < len(arguments):
+        return None
+    with np.errstate(all="ignore"):
+        value = float(function(*constants))
+    return Affine(value) if np.isfinite(value) else None
+
+
+def variables_of(code: str) -> set[str]:
+    return names_in(code)[0] - {"np", "pd"}
+
+
+def unshifted(code: str) -> str:
+    """The expression without lag, lead and I."""
+    return ast.unparse(_WithoutShifts().visit(parse(code)))
+
+
+def _unshifted(node: ast.AST) -> str:
+    return unshifted(ast.unparse(node))
+
+
+class _WithoutShifts(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if called_name(node) in _TRANSPARENT and node.args:
+            return self.visit(node.args[0])
+        return self.generic_visit(node)

@@ -1,0 +1,124 @@
+"""The steady state behind a natural rate: a variable's lags share one level, and its changes are zero."""
+
+import ast
+from dataclasses import dataclass
+
+import numpy as np
+
+from unifinf._checks import listing, suggestion
+from unifinf._typing import Array
+from unifinf.data.formulas.coding import Coding, TermCoding
+from unifinf.data.formulas.expressions import parse
+from unifinf.data.formulas.smooth import display_name
+from unifinf.exceptions import InferenceWarning, warn
+from unifinf.models.trend.steady_algebra import ZERO, Affine, Steady, unshifted, variables_of
+from unifinf.models.trend.time_series import TimeSeries
+
+_MOST_ROWS = 5000
+# The periods each side in which to look for handmade lags. Short or broken series allow only the shorter.
+_REACHES = (12, 4, 1)
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """Each regressor that is `tied` to the variable is its constant plus its weight times the level."""
+
+    tied: Array
+    constants: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, name: str, coding: Coding) -> "SteadyState":
+        """Refuses a variable in which the outcome is not linear."""
+        own, coefficient, code = _find(name, coding)
+        variables = _variables(own) if code is None else variables_of(code)
+        lines: list[Affine | None] = []
+        for product in coding.products:
+            if product is own and code is None:
+                lines += [Affine(0, 1) if each == coefficient else None for each in product.names]
+            elif _variables(product) & variables:
+                lines += [_required_line(name, code, product)] * len(product.names)
+            else:
+                lines += [None] * len(product.names)
+        constants, weights = np.array([line or ZERO for line in lines], dtype=float).T
+        return cls(np.array([line is not None for line in lines]), constants, weights)
+
+    @property
+    def _first(self) -> int:
+        return int(np.flatnonzero(self.weights)[0])
+
+    def level_in(self, regressors: Array) -> float:
+        return float((regressors - self.constants)[self._first] / self.weights[self._first])
+
+    def held(self, others: Array, level: float) -> Array:
+        """The regressors with the variable steady at a level."""
+        return np.where(self.tied, self.constants + self.weights * level, others)
+
+    def warn_of_handmade(self, name: str, series: TimeSeries) -> None:
+        """The formula does not show that a column is a lag of the variable, but its values do."""
+        x, periods = series.x[:, :_MOST_ROWS], series.periods[:_MOST_ROWS]
+        found = np.any([_is_filter(x, x[self._first], periods, reach) for reach in _REACHES], axis=0)
+        if names := [each for each, flag in zip(series.names, found & ~self.tied) if flag]:
+            warn(
+                f"Other periods of {name} make up {listing(names)}, which the natural rate holds fixed like "
+                "any other regressor, so it is not the rate of the long run. Write lags and changes in the "
+                "formula, with lag() and diff().",
+                InferenceWarning,
+            )
+
+
+def _is_filter(x: Array, source: Array, periods: Array, reach: int) -> Array:
+    """For each row of x, whether it is a linear function of the source in the periods around."""
+    width = 2 * reach + 1
+    starts = np.flatnonzero(periods[width - 1 :] - periods[: 1 - width] == width - 1)
+    if len(starts) < width + 15:
+        return np.zeros(len(x), dtype=bool)
+    around, values = source[starts[:, None] + np.arange(width)], x[:, starts + reach].T
+    varies = np.ptp(values, axis=0) > 0
+    around, values = around - around.mean(axis=0), values - values.mean(axis=0)
+    left = values - around @ np.linalg.lstsq(around, values, rcond=1e-6)[0]
+    return np.asarray(varies & ((left**2).sum(axis=0) < 1e-8 * (values**2).sum(axis=0)))
+
+
+def _required_line(name: str, code: str | None, product: TermCoding) -> Affine:
+    line = None if code is None else _line(code, product)
+    if line is None:
+        raise ValueError(
+            f"{name} has no single natural rate, because {':'.join(product.codes)} moves with it. "
+            f"Fit a model that is linear in {name}, with any lags and changes as lag() and diff()."
+        )
+    return line
+
+
+def _line(code: str, product: TermCoding) -> Affine | None:
+    if _is_plain(product):
+        return Steady(code).product(product.codes)
+    # Dummies are not zero where their expression is, so only a numeric factor makes a product vanish.
+    numeric = tuple(each for each, contrast in zip(product.codes, product.contrasts) if contrast is None)
+    return ZERO if Steady(code).product(numeric) == ZERO else None
+
+
+def _find(name: str, coding: Coding) -> tuple[TermCoding, str, str | None]:
+    """The term and the coefficient of that name, or else the first that is a line in it; and its code."""
+    for product in coding.products:
+        for each in product.names:
+            if each == name or (each.endswith(")") and display_name(each) == name):
+                return product, each, product.codes[0] if _is_plain(product) else None
+    for product in filter(_is_plain, coding.products):
+        nodes = ast.walk(parse(unshifted(product.codes[0])))
+        for code in (ast.unparse(node) for node in nodes if isinstance(node, ast.expr)):
+            if display_name(code) == name and (_line(code, product) or ZERO).weight:
+                return product, product.names[0], code
+    raise ValueError(
+        f"{name!r} is not a regressor of this fit.{suggestion(name, coding.names)} "
+        f"The regressors are {listing(coding.names) or 'none'}."
+    )
+
+
+def _is_plain(product: TermCoding) -> bool:
+    """One numeric column."""
+    return len(product.codes) == len(product.names) == 1 and product.contrasts[0] is None
+
+
+def _variables(product: TermCoding) -> set[str]:
+    return {name for code in product.codes for name in variables_of(code)}

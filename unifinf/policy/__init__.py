@@ -1,1 +1,0 @@
-"""Tests of whether a binary policy affects later outcomes (Angrist and Kuersteiner 2004), on arrays."""

@@ -1,0 +1,1 @@
+"""Sums over the sample's rows, in memory or on Dask, with or without absorbed effects."""

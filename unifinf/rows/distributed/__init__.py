@@ -1,0 +1,1 @@
+"""The rows of a Dask DataFrame. Imported only when the data are one."""

@@ -1,1 +1,0 @@
-"""Kernel smoothing over time: local polynomial fits, their bandwidths and the errors' dependence."""
