@@ -5,7 +5,7 @@ import importlib
 import numbers
 from collections.abc import Iterable, Mapping
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,20 +15,20 @@ T = TypeVar("T")
 MAX_ELEMENTS = 2**28
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence offering the nearest of the known names, or nothing if none is near."""
     by_lower = {str(item).lower(): item for item in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = 12) -> str:
     """The first few items, quoted, for a message."""
     shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
-def check_choice(option: str, value: T, allowed: Iterable[Any]) -> T:
+def check_choice(option: str, value: T, allowed: Iterable[object]) -> T:
     """Return the value if it is one of those allowed."""
     allowed = list(allowed)
     if not (value is None or isinstance(value, str)) or value not in allowed:
@@ -36,7 +36,7 @@ def check_choice(option: str, value: T, allowed: Iterable[Any]) -> T:
     return value
 
 
-def check_keys(where: str, given: Mapping[str, Any], allowed: Iterable[str]) -> None:
+def check_keys(where: str, given: Mapping[str, object], allowed: Iterable[str]) -> None:
     """Refuse unknown keys of a dict of options."""
     allowed = list(allowed)
     for key in given:
@@ -45,7 +45,7 @@ def check_keys(where: str, given: Mapping[str, Any], allowed: Iterable[str]) -> 
             raise ValueError(f"{where} has no option {key!r}.{suggestion(key, allowed)} {takes}")
 
 
-def check_integer(option: str, value: Any, least: int = 0, most: int | None = None) -> int:
+def check_integer(option: str, value: object, least: int = 0, most: int | None = None) -> int:
     """Return the value as an int if it is a whole number within the limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{option} must be a whole number, not {value!r}.")
@@ -58,14 +58,14 @@ def check_integer(option: str, value: Any, least: int = 0, most: int | None = No
     return number
 
 
-def check_flag(option: str, value: Any) -> bool:
+def check_flag(option: str, value: object) -> bool:
     """Return the value if it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{option} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def check_share(option: str, value: Any, *, zero: bool = False) -> float:
+def check_share(option: str, value: object, *, zero: bool = False) -> float:
     """Return the value if it lies strictly between 0 and 1, or is 0 where that is allowed."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{option} must be a number between 0 and 1, not {value!r}.")

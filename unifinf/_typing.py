@@ -17,6 +17,8 @@ Matrix: TypeAlias = Array | Sparse
 Selection: TypeAlias = slice | Array
 # The order of a derivative, one entry per variable of a smooth term.
 Orders: TypeAlias = tuple[int, ...]
+# A number of bins: one, one for each variable, or a dict of those by group or by term.
+Bins: TypeAlias = int | tuple[int, ...] | dict[Hashable, Any]
 # The lines of a summary's header, each a name and a value.
 Facts: TypeAlias = list[tuple[str, str]]
 # What a saved file holds of a fit, by name. storage.codec lists the types of the values.

@@ -44,3 +44,10 @@ def _is_internal(frame: FrameType) -> bool:
 def warn(message: str, category: type[UnifinfWarning]) -> None:
     """Warn, pointing at the user's own line."""
     warnings.warn(message, category, stacklevel=calling_frame()[1])
+
+
+def warned(messages: list[str], category: type[UnifinfWarning]) -> list[str]:
+    """Warn of each message, and return them for a summary's notes."""
+    for message in messages:
+        warn(message, category)
+    return messages

@@ -8,7 +8,6 @@ from scipy import stats
 
 import unifinf as uif
 from tests.simulated import dense_design, panel
-from unifinf.covariance import calibrated
 
 DATA = panel()
 G, T = DATA["g"].to_numpy(), DATA["t"].to_numpy()
@@ -153,8 +152,8 @@ def test_shortcuts_for_large_problems_barely_move_the_band(monkeypatch, formula,
     data["y"] = x + pd.Series(rng.normal(size=n)).ewm(alpha=0.5).mean()
     widths = []
     for limit in (0, np.inf):
-        monkeypatch.setattr("unifinf.covariance.sets._EXACT_WORK", limit)
-        monkeypatch.setattr(calibrated, "_EXACT_ROWS", limit)
+        monkeypatch.setattr("unifinf.covariance.leave_out._EXACT_WORK", limit)
+        monkeypatch.setattr("unifinf.covariance.independent._EXACT_ROWS", limit)
         band = (
             uif.series(formula, data, **model).fit(**options).band(trim=0.002, grid=60, nsims=2000).to_frame()
         )

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import unifinf as uif
 from tests.simulated import panel
-from unifinf.rows.design import Design
+from unifinf.rows.binned import BinnedDesign
 
 DATA = (
     panel(1).sample(260, random_state=0).assign(k=lambda d: np.random.default_rng(0).integers(4, size=len(d)))
@@ -77,7 +77,7 @@ def test_sparse_level_sums_equal_dummies(monkeypatch, effects, options):
     absorbed, dummies = both(effects, weights="wt")
     expected = dummies.fit(**options, small_sample=False)
     expected.bse, expected.band()
-    monkeypatch.setattr(Design, "has_sparse_sums", lambda *given: True)
+    monkeypatch.setattr(BinnedDesign, "has_sparse_sums", lambda *given: True)
     assert_same(absorbed.fit(**options, small_sample=False), expected)
 
 

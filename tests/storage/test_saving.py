@@ -57,6 +57,16 @@ def test_format_1_still_opens(model):
     assert res.summary().as_text() and res.plot().axes
 
 
+def test_pickles_of_the_first_release_still_open():
+    """Version 0.1.0 pickled the fits of format 1, a summary and a test."""
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())
+    found = pickle.loads((FORMAT_1.parent / "pickles" / "version-0.1.0.pickle").read_bytes())
+    for model in fits.MODELS:
+        assert_allclose(figures(found[model]), expected[model], rtol=1e-6)
+    assert "Series Regression Results" in found["summary"].as_text()
+    assert isinstance(found["linearity"], uif.LinearityTest) and "is linear" in repr(found["linearity"])
+
+
 def test_results_cross_processes(monkeypatch, request):
     monkeypatch.setenv("PYTHONPATH", str(request.config.rootpath))
     fitted = joblib.Parallel(2)(joblib.delayed(fits.fit)(model) for model in fits.MODELS)

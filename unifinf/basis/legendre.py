@@ -9,7 +9,7 @@ from numpy.polynomial import hermite_e, legendre
 from scipy import special
 
 from unifinf._typing import Array
-from unifinf.basis.line import Bins, UnivariateBasis
+from unifinf.basis.line import BinNumbers, UnivariateBasis
 from unifinf.basis.marginal import Marginal
 
 
@@ -88,7 +88,7 @@ class Legendre(UnivariateBasis):
         self._mixing = np.tril(np.linalg.inv(root))
         self.constant = root[0]
 
-    def values(self, x: Array, bins: Bins, deriv: int) -> Array:
+    def values(self, x: Array, bins: BinNumbers, deriv: int) -> Array:
         inner = self.transform.derivatives(x, deriv)
         plain = legendre.legvander(inner[0], self.degree).T
         slopes = [legendre.legder(self._mixing, k, axis=1) for k in range(deriv + 1)]

@@ -1,7 +1,6 @@
 """Bases in one variable that are polynomials within bins: B-splines and piecewise polynomials."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -9,7 +8,7 @@ from numpy.polynomial import legendre, polynomial
 from unifinf._typing import Array
 
 # One bin for all the points, or one for each.
-Bins = Any
+BinNumbers = int | Array
 
 
 class UnivariateBasis(ABC):
@@ -21,7 +20,7 @@ class UnivariateBasis(ABC):
     constant: Array  # the coefficients of the function 1
 
     @abstractmethod
-    def values(self, x: Array, bins: Bins, deriv: int) -> Array:
+    def values(self, x: Array, bins: BinNumbers, deriv: int) -> Array:
         """A derivative of the bins' own functions: one row per function, one column per point."""
 
     @property
@@ -44,10 +43,10 @@ class UnivariateBasis(ABC):
             return np.repeat(np.arange(self.nbins), np.diff(bounds, prepend=0, append=len(x)))
         return np.searchsorted(self.knots[1:-1], x, side="left")
 
-    def width(self, bins: Bins) -> Any:
+    def width(self, bins: BinNumbers) -> Array:
         return (self.knots[1:] - self.knots[:-1])[bins]
 
-    def local(self, x: Array, bins: Bins) -> Array:
+    def local(self, x: Array, bins: BinNumbers) -> Array:
         """The place within the bin, from -1 to 1."""
         return (x - self.knots[bins]) * (2 / self.width(bins)) - 1
 
@@ -58,9 +57,9 @@ class UnivariateBasis(ABC):
         return f"it has degree {self.degree}. Fit degree={deriv} or higher"
 
 
-def mixed(matrices: Array, bins: Bins, values: Array) -> Array:
+def mixed(matrices: Array, bins: BinNumbers, values: Array) -> Array:
     """Each point's values times the matrix of its bin."""
-    if np.ndim(bins) == 0:
+    if not isinstance(bins, np.ndarray):
         return matrices[bins] @ values
     run = int(np.argmax(bins != bins[0])) if len(bins) else 0
     if run > 8 and len(bins) % run == 0 and (bins.reshape(-1, run) == bins[::run, None]).all():
@@ -77,7 +76,7 @@ class PiecewisePolynomial(UnivariateBasis):
 
     coefficients: Array  # bin, function, power
 
-    def values(self, x: Array, bins: Bins, deriv: int) -> Array:
+    def values(self, x: Array, bins: BinNumbers, deriv: int) -> Array:
         if deriv > self.degree:
             return np.zeros((self.degree + 1, len(x)))
         powers = np.ones((self.degree + 1 - deriv, len(x)))

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class Marginal(ABC):
         """The number of values at or below each point."""
 
     @abstractmethod
-    def total(self, function: Callable[[Array], Any]) -> Any:
+    def total(self, function: Callable[[Array], Array]) -> Array:
         """The sum of a function over blocks of the values."""
 
     @abstractmethod
@@ -94,8 +93,8 @@ class SortedValues(Marginal):
     def count_up_to(self, points: Array) -> Array:
         return np.searchsorted(self._values, points, side="right")
 
-    def total(self, function: Callable[[Array], Any]) -> Any:
-        return sum(function(self._values[start : start + _BLOCK]) for start in range(0, self.size, _BLOCK))
+    def total(self, function: Callable[[Array], Array]) -> Array:
+        return np.sum([function(self._values[k : k + _BLOCK]) for k in range(0, self.size, _BLOCK)], axis=0)
 
     def distribution_function(self) -> tuple[Array, Array]:
         return self.distinct(), (np.flatnonzero(self._is_last) + 1) / self.size

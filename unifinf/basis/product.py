@@ -11,7 +11,7 @@ from numpy.polynomial import Legendre, Polynomial
 from scipy import special
 
 from unifinf._typing import Array, Orders
-from unifinf.basis.line import Bins, UnivariateBasis
+from unifinf.basis.line import BinNumbers, UnivariateBasis
 
 
 class Basis(ABC):
@@ -22,7 +22,7 @@ class Basis(ABC):
     size: int
 
     @abstractmethod
-    def values(self, x: Array, cells: Bins, deriv: Orders) -> Array:
+    def values(self, x: Array, cells: BinNumbers, deriv: Orders) -> Array:
         """A derivative of the cells' own functions: one row per function, one column per point."""
 
     @property
@@ -33,7 +33,7 @@ class Basis(ABC):
         bins = [line.bins(values) for line, values in zip(self.lines, x)]
         return bins[0] if len(bins) == 1 else np.asarray(np.ravel_multi_index(tuple(bins), self.shape))
 
-    def bins(self, cells: Bins) -> tuple[Bins, ...]:
+    def bins(self, cells: BinNumbers) -> tuple[BinNumbers, ...]:
         return (cells,) if len(self.lines) == 1 else np.unravel_index(cells, self.shape)
 
 
@@ -65,7 +65,7 @@ class TensorProduct(Basis):
             np.multiply, [line.to_public[k[:, None], k] for line, k in zip(self.lines, places)]
         )
 
-    def values(self, x: Array, cells: Bins, deriv: Orders) -> Array:
+    def values(self, x: Array, cells: BinNumbers, deriv: Orders) -> Array:
         each = [line.values(v, bins, k) for line, v, bins, k in zip(self.lines, x, self.bins(cells), deriv)]
         if len(each) == 1:
             return each[0]
@@ -97,7 +97,7 @@ class LeadingError(Basis):
         candidates = itertools.product(range(order + 1), repeat=len(self.lines))
         self._missed = [u for u in candidates if sum(u) == order and (piecewise or max(u) == order)]
 
-    def values(self, x: Array, cells: Bins, deriv: Orders) -> Array:
+    def values(self, x: Array, cells: BinNumbers, deriv: Orders) -> Array:
         total = np.zeros((self.columns.shape[1], x.shape[1]))
         for missed in self._missed:
             if all(order >= taken for order, taken in zip(missed, deriv)):
@@ -105,6 +105,6 @@ class LeadingError(Basis):
                 total += self.higher.values(x, cells, missed) * functools.reduce(np.multiply, each)
         return total
 
-    def _shape(self, line: UnivariateBasis, x: Array, bins: Bins, order: int) -> Array:
+    def _shape(self, line: UnivariateBasis, x: Array, bins: BinNumbers, order: int) -> Array:
         shape = _error_shape(int(order), not self.piecewise)
         return line.width(bins) ** order * shape((line.local(x, bins) + 1) / 2)

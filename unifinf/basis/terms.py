@@ -1,15 +1,15 @@
 """A smooth term on a sample: from its options and a number of bins to its bases."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from unifinf._typing import Array
+from unifinf._typing import Array, Bins
 from unifinf.basis import partition, wavelet
 from unifinf.basis.family import GroupedBasis
 from unifinf.basis.legendre import Legendre
@@ -21,6 +21,7 @@ from unifinf.data.formulas.smooth import SmoothSpec
 from unifinf.data.frames.columns import Scale
 from unifinf.exceptions import Unidentified
 
+Value = TypeVar("Value")
 MAX_COEFFICIENTS = 8_000
 # A step function of a variable with no more distinct values than this gets one step for each.
 FEW_VALUES = 21
@@ -73,12 +74,12 @@ class Term:
     def in_group(self, group: int) -> str:
         return "" if self.groups is None else f" where {self.by} = {self.groups[group]}"
 
-    def by_group(self, values: Sequence[Any]) -> Any:
+    def by_group(self, values: Sequence[Value]) -> Value | dict[Hashable, Value]:
         """The one value, or a dict of them by group."""
         return values[0] if self.groups is None else dict(zip(self.groups.tolist(), values))
 
     @property
-    def nbins(self) -> Any:
+    def nbins(self) -> Bins:
         shapes = [tuple(each.nbins for each in partitions) for partitions in self.partitions]
         return self.by_group([shape[0] if self.ndim == 1 else shape for shape in shapes])
 
@@ -95,15 +96,15 @@ class Term:
             return self.spec.smoothness or 0
         return math.inf
 
-    def needs_steadying(self, group: int) -> bool:
-        """Whether a spline that the user did not spell out could swing between heaped values."""
+    def is_heaped(self, group: int) -> bool:
+        """Whether x has so few distinct values that a spline on automatic bins could swing between them."""
         if self.degree == 0 or self.ndim > 1 or not (self.spec.is_automatic or self.is_drawn):
             return False
         (marginal,), (bins,) = self.marginals[group], self.partitions[group]
-        is_heaped = bins.nbins < bins.asked or marginal.ndistinct <= min(
+        has_ties = bins.nbins < bins.asked or marginal.ndistinct <= min(
             4 * (bins.nbins + self.degree), marginal.size / 2
         )
-        return bins.nbins > 1 and is_heaped
+        return bins.nbins > 1 and has_ties
 
     def binned(self, nbins: Sequence[int] | None = None) -> "Term":
         """With so many bins along each variable of each group; by default, as its options say."""

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from unifinf._typing import Array
-from unifinf.basis.line import Bins, UnivariateBasis, mixed
+from unifinf.basis.line import BinNumbers, UnivariateBasis, mixed
 
 # Low-pass filters by degree: Daubechies' of 4 and 6 taps, and the least asymmetric one of 8.
 _FILTERS = {
@@ -75,7 +75,7 @@ class Wavelet(UnivariateBasis):
         self.columns = np.array([min(functions[0], size - width) + np.arange(width) for functions in used])
         self._weights = np.array([weights[columns] for weights, columns in zip(in_bin, self.columns)])
 
-    def values(self, x: Array, bins: Bins, deriv: int) -> Array:
+    def values(self, x: Array, bins: BinNumbers, deriv: int) -> Array:
         table = scaling_function(self.degree)
         place = (self.local(x, bins) + 1) / 2 * 2**_LEVELS
         left = np.clip(place.astype(int), 0, 2**_LEVELS - 1)

@@ -1,46 +1,98 @@
-"""The delete-one-cluster jackknife, in one or two dimensions."""
+"""Clustered errors: the sandwich, and the delete-one-cluster jackknife, in one or two dimensions."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from unifinf._linalg import dense, indicator, outer_sum
-from unifinf._typing import Array
-from unifinf.covariance.freedom import Freedom, shares_from_grams
+from unifinf._linalg import dense, indicator, inverse_root, outer_sum, repaired
+from unifinf._typing import Array, Facts, Matrix, Sparse
+from unifinf.covariance.dependence import Dependence, Grouping
+from unifinf.covariance.freedom import DegreesOfFreedom, shares_from_grams
 from unifinf.covariance.jackknife import Jackknife, membership, set_grams
-from unifinf.covariance.published import Grouping
-from unifinf.covariance.sets import (
+from unifinf.covariance.leave_out import (
     Calibration,
     excess_sums,
     heavy_sets,
     is_cheap,
     leverage_by_cell,
-    restored_scores,
+    scores_net_of_effects,
     unseen_noise,
 )
-from unifinf.estimators.estimate import Fitted, LinearFit, inflation
+from unifinf.covariance.sampling import Sampling
+from unifinf.estimators.estimate import Estimate, FittedBlock, inflation
+from unifinf.rows.needs import RowNeeds
+
+
+@dataclass(frozen=True)
+class Clustered(Dependence):
+    """cov_type "cluster", by one variable or by two (Cameron, Gelbach and Miller 2011)."""
+
+    def __post_init__(self) -> None:
+        self._require_two_clusters()
+
+    @staticmethod
+    def needs(cov_type: str) -> RowNeeds:
+        return RowNeeds(cov_type, groups=(1, 2))
+
+    @property
+    def groupings(self) -> list[Grouping]:
+        counts, ncells = [count for _, count in self.units.clusters], self.units.ncells
+        each = [Grouping((k,), (count,)) for k, count in enumerate(counts)]
+        cells = Grouping((2,), (ncells,)) if ncells else Grouping((0, 1), tuple(counts))
+        return each + [cells] * (len(each) == 2)
+
+    @property
+    def ngroups(self) -> int:
+        return min(count for _, count in self.units.clusters)
+
+    def meat(self, estimate: Estimate) -> Array:
+        meats = [
+            each.sign * self.factor(estimate, each.count(estimate)) * outer_sum(each.sums(estimate))
+            for each in self.groupings
+        ]
+        return np.sum(meats, axis=0)
+
+    def large_sample(self, cov: Array) -> Sampling:
+        return Sampling(repaired(cov) if len(self.units.clusters) == 2 else cov)
+
+    def calibrated(self, estimate: Estimate) -> Sampling:
+        parts = [_jackknife(estimate, grouping) for grouping in self.groupings]
+        return (parts[0] if len(parts) == 1 else _two_way(*parts)).sampling(estimate)
+
+    @property
+    def calibration_words(self) -> str:
+        where = " in each dimension" * (len(self.units.clusters) == 2)
+        return f"delete-one-cluster jackknife{where}, with degrees of freedom for each x"
+
+    def facts(self) -> Facts:
+        return [*super().facts(), ("Clusters", self._cluster_words())]
+
+    def warnings(self) -> list[str]:
+        return [
+            f"There are only {self.ngroups} clusters. They cannot show the variance of a whole curve, so "
+            "bands may be too narrow and tests may reject too often. If you can, cluster more finely."
+        ] * (self.ngroups < 8)
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class GroupSums:
     """Sums by cluster or by period, and Gram matrices for the heavy sets that are made of them."""
 
-    fit: LinearFit
+    estimate: Estimate
     grouping: Grouping
 
-    def _scores(self, block: Fitted) -> tuple[Array, list[Array]]:
-        return restored_scores(block, self.grouping.codes(block.rows)[0])
+    def _scores(self, block: FittedBlock) -> tuple[Array, list[Array]]:
+        return scores_net_of_effects(block, self.grouping.codes(block.rows)[0])
 
-    def first_pass(self, block: Fitted) -> tuple[Any, Any, Array, list[Array]]:
-        """The adjusted scores, leverage by bin and number of rows of each group, and the hidden level."""
+    def first_pass(self, block: FittedBlock) -> tuple[Matrix, Sparse, Array, list[Array]]:
+        """The adjusted scores, leverage by bin and number of rows of each group, and the unseen level."""
         (codes, count), (scores, level) = self.grouping.codes(block.rows), self._scores(block)
         sums = block.design.sums_by(codes, count, scores * inflation(block.leverage))
         return sums, leverage_by_cell(block, codes, count), np.bincount(codes, None, count), level
 
-    def second_pass(self, groups: Array, block: Fitted) -> tuple[Array, Any, Any]:
+    def second_pass(self, groups: Array, block: FittedBlock) -> tuple[Array, Sparse, Sparse]:
         """The scores of some groups, and their Gram matrices with the weights and with their squares."""
         codes, count = self.grouping.codes(block.rows)
         places = np.full(count, -1)
@@ -50,45 +102,45 @@ class Groups:
         regressors, weights = block.design.take(rows), block.weights[rows]
         scores = dense(sparse.csr_array(members.multiply(self._scores(block)[0][rows])) @ regressors)
         grams = set_grams(members, regressors, weights)
-        return scores, grams, set_grams(members, regressors, weights**2) if self.fit.is_weighted else grams
+        return (
+            scores,
+            grams,
+            set_grams(members, regressors, weights**2) if self.estimate.is_weighted else grams,
+        )
 
-    def exact_parts(self, sets: Any) -> tuple[Array, Any, Any]:
+    def exact_parts(self, sets: Sparse) -> tuple[Array, Sparse, Sparse]:
         """The same for sets of groups."""
         groups = np.unique(sets.indices)
         if len(groups) == 0:
-            nothing = sparse.csr_array((sets.shape[0], self.fit.layout.size**2))
-            return np.zeros((sets.shape[0], self.fit.layout.size)), nothing, nothing
-        scores, grams, squared = self.fit.blocks.sum(partial(self.second_pass, groups))
+            nothing = sparse.csr_array((sets.shape[0], self.estimate.layout.size**2))
+            return np.zeros((sets.shape[0], self.estimate.layout.size)), nothing, nothing
+        scores, grams, squared = self.estimate.blocks.sum(partial(self.second_pass, groups))
         return sets[:, groups] @ scores, sets[:, groups] @ grams, sets[:, groups] @ squared
 
 
-def by_clusters(fit: LinearFit, grouping: Grouping) -> Calibration:
-    groups = Groups(fit, grouping)
-    adjusted, by_cell, sizes, level = fit.blocks.sum(groups.first_pass)
-    count, exact = len(sizes), is_cheap(fit, len(sizes), fit.nobs)
-    heavy, light = heavy_sets(by_cell, sizes / fit.nobs, exact)
+def _jackknife(estimate: Estimate, grouping: Grouping) -> Calibration:
+    groups = GroupSums(estimate, grouping)
+    adjusted, by_cell, sizes, level = estimate.blocks.sum(groups.first_pass)
+    count, exact = len(sizes), is_cheap(estimate, len(sizes), estimate.nobs)
+    heavy, light = heavy_sets(by_cell, sizes / estimate.nobs, exact)
     scores, grams, squared = groups.exact_parts(membership(heavy, heavy, count))
-    left_out, blind = Jackknife.of(fit.bread, fit.gram).leave_out(grams, scores)
+    left_out, unseen = Jackknife.of(estimate.bread, estimate.hessian).leave_out(grams, scores)
     meat = outer_sum(adjusted[np.delete(np.arange(count), heavy)]) + (count - 1) / count * outer_sum(left_out)
-    light_share = max(light / fit.layout.size, np.sum(np.delete(sizes / fit.nobs, heavy) ** 2))
-    freedom = Freedom(fit, partial(shares_from_grams, grams=squared), light_share, blind, exact)
+    light_share = max(light / estimate.layout.size, np.sum(np.delete(sizes / estimate.nobs, heavy) ** 2))
+    freedom = DegreesOfFreedom(
+        estimate, partial(shares_from_grams, grams=squared), light_share, unseen, exact
+    )
     return Calibration(
-        meat + unseen_noise(fit, blind + level),
+        meat + unseen_noise(estimate, unseen + level),
         lambda loadings: np.minimum(freedom(loadings), count - 1),
         (count - 1) / count * excess_sums(left_out, scores),
     )
 
 
-def combined(parts: list[Calibration]) -> Calibration:
-    """Two-way clusters: the sum of the two less their overlap, but in no direction below half the sum."""
-    if len(parts) == 1:
-        return parts[0]
-    first, second, overlap = parts
+def _two_way(first: Calibration, second: Calibration, overlap: Calibration) -> Calibration:
+    """The sum of the two less their overlap, but in no direction below half the sum."""
     total = first.meat + second.meat
-    scale = np.sqrt(np.where(np.diag(total) > 0, np.diag(total), 1))
-    values, vectors = np.linalg.eigh(total / np.outer(scale, scale))
-    kept = values > 1e-12 * values[-1]
-    whitening = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    whitening = inverse_root(total, 1e-12)
     shares, directions = np.linalg.eigh(whitening.T @ overlap.meat @ whitening)
     root = total @ whitening @ directions * np.sqrt(1 - np.minimum(shares, 0.5))
     return Calibration(root @ root.T, lambda loadings: np.minimum(first.df(loadings), second.df(loadings)))

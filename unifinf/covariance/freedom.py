@@ -1,4 +1,4 @@
-"""Degrees of freedom for each point of a curve.
+"""Degrees of freedom for each point of a curve, after Bell and McCaffrey (2002).
 
 The estimate at a point is a sum of a_i y_i. A set of rows has the share of the sum of the a_i^2 that
 its rows have, and the degrees of freedom are one over the sum of the squared shares.
@@ -7,18 +7,17 @@ its rows have, and the degrees of freedom are one over the sum of the squared sh
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from unifinf._typing import Array
+from unifinf._typing import Array, Sparse
 from unifinf.covariance.jackknife import quadratic_forms
-from unifinf.estimators.estimate import LinearFit
-from unifinf.inference.process import Loadings
+from unifinf.covariance.sampling import Loadings
+from unifinf.estimators.estimate import Estimate
 
 # A point is unbounded if this much of its variance lies where no residual can show it.
-_BLIND_SHARE = 0.3
+_UNSEEN_SHARE = 0.3
 # In large problems, columns and rows that have less weight than this in a point's estimate are skipped.
 _SKIPPED_ROWS, _SKIPPED_COLUMNS = 0.05, 0.003
 
@@ -42,7 +41,7 @@ class Directions:
         return np.flatnonzero(np.abs(block).max(axis=0) * self.column_lengths >= (0 if self.exact else least))
 
 
-def shares_from_rows(directions: Directions, regressors: Any, members: Any | None) -> Array:
+def shares_from_rows(directions: Directions, regressors: Sparse, members: Sparse | None) -> Array:
     """The sums over sets of their shares and their squared shares. Without `members`, each row is a set."""
     result = np.zeros((2, len(directions.loadings)))
     prune = not directions.exact and sparse.issparse(regressors)
@@ -67,7 +66,7 @@ def shares_from_rows(directions: Directions, regressors: Any, members: Any | Non
     return result
 
 
-def shares_from_grams(directions: Directions, grams: Any) -> Array:
+def shares_from_grams(directions: Directions, grams: Sparse) -> Array:
     """The same, for sets that are known by their Gram matrices."""
     result = np.zeros((2, len(directions.loadings)))
     by_entry = grams.tocsc()
@@ -78,48 +77,48 @@ def shares_from_grams(directions: Directions, grams: Any) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom:
+class DegreesOfFreedom:
     """The rule that gives each point its degrees of freedom."""
 
-    fit: LinearFit
+    estimate: Estimate
     heavy_shares: Callable[[Directions], Array]  # over the sets that have leverage enough to matter
     light_share: float  # the typical share of one of the others
-    blind: list[Array]
+    unseen: list[Array]
     exact: bool
     overlap: int = 1  # the number of sets that each row is in
     gain: float = 1.0  # what overlapping windows gain over disjoint ones
 
     @cached_property
     def _squared_gram(self) -> Array:
-        if not self.fit.is_weighted:
-            return self.fit.gram
-        return self.fit.blocks.sum(lambda block: block.design.gram(block.weights**2))
+        if not self.estimate.is_weighted:
+            return self.estimate.hessian
+        return self.estimate.blocks.sum(lambda block: block.design.gram(block.weights**2))
 
     @cached_property
     def _squared_lengths(self) -> Array:
         """The quadratic form that gives the sum of the a_i^2 from a point's loadings."""
-        return self.fit.bread @ self._squared_gram @ self.fit.bread.T
+        return self.estimate.bread @ self._squared_gram @ self.estimate.bread.T
 
     def __call__(self, loadings: Loadings) -> Array:
         lengths = np.sqrt(np.maximum(loadings.quadratic(self._squared_lengths), 1e-300))
         directions = Directions(
-            loadings, self.fit.bread, lengths, np.sqrt(np.diag(self._squared_gram)), self.exact
+            loadings, self.estimate.bread, lengths, np.sqrt(np.diag(self._squared_gram)), self.exact
         )
         heavy, squares = self.heavy_shares(directions) / self.overlap
         concentration = squares + self.light_share * np.maximum(1 - heavy, 0) ** 2
         # Overlap gains nothing where one window decides, so that case keeps its one degree of freedom.
         df = self.gain / np.clip(concentration, 1e-300, 1) - (self.gain - 1)
         df -= 2 * max(self.gain - 1, 0) * (1 - 1 / df)  # and windows lose one to the fit of the mean
-        df = np.where(concentration > 1e-200, np.minimum(df, self.fit.nobs), self.fit.df_resid)
-        return np.where(self._is_blind(loadings), 0, df)
+        df = np.where(concentration > 1e-200, np.minimum(df, self.estimate.nobs), self.estimate.df_resid)
+        return np.where(self._is_unbounded(loadings), 0, df)
 
-    def _is_blind(self, loadings: Loadings) -> Array:
+    def _is_unbounded(self, loadings: Loadings) -> Array:
         result = np.zeros(len(loadings), dtype=bool)
-        if self.blind:
-            through = loadings.times(self.fit.bread)
-            starts = np.cumsum([0] + [len(directions) for directions in self.blind[:-1]])
-            total = through.quadratic(self.fit.gram)
-            for points, block in through.blocks(np.concatenate(self.blind).T):
+        if self.unseen:
+            through = loadings.times(self.estimate.bread)
+            starts = np.cumsum([0] + [len(directions) for directions in self.unseen[:-1]])
+            total = through.quadratic(self.estimate.hessian)
+            for points, block in through.blocks(np.concatenate(self.unseen).T):
                 largest = np.add.reduceat(block**2, starts, axis=1).max(axis=1)
-                result[points] = (largest > _BLIND_SHARE * total[points]) & (total[points] > 0)
+                result[points] = (largest > _UNSEEN_SHARE * total[points]) & (total[points] > 0)
         return result

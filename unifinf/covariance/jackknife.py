@@ -5,14 +5,14 @@ t = (I - Q bread)^-1 s. The outer products of these t make the jackknife's meat.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from unifinf._checks import check_size
 from unifinf._linalg import dense
-from unifinf._typing import Array
+from unifinf._typing import Array, Matrix, Sparse
 from unifinf.estimators.estimate import FULL_LEVERAGE
 
 _BLOCK_ELEMENTS = 2**21
@@ -20,7 +20,7 @@ _BLOCK_ELEMENTS = 2**21
 _SERIES_LEVERAGE, _SERIES_TERMS, _SERIES_SIZE = 0.3, 7, 40
 
 
-def set_grams(members: Any, regressors: Any, weights: Array) -> Any:
+def set_grams(members: Sparse, regressors: Matrix, weights: Array) -> Sparse:
     """The Gram matrix of each set, flattened into one row of a sparse matrix.
 
     `members` has a row for each set and a column for each row of `regressors`.
@@ -52,7 +52,7 @@ def set_grams(members: Any, regressors: Any, weights: Array) -> Any:
     return sparse.csr_array((spread.T.tocsr() @ repeated).reshape((count, size**2)))
 
 
-def quadratic_forms(grams: Any, directions: Array, columns: Array) -> Array:
+def quadratic_forms(grams: Sparse, directions: Array, columns: Array) -> Array:
     """For each set and direction, the direction times the set's Gram matrix times it, on some columns."""
     size = directions.shape[1]
     first, second = np.triu_indices(len(columns))
@@ -68,7 +68,7 @@ def quadratic_forms(grams: Any, directions: Array, columns: Array) -> Array:
 class LeftOut(NamedTuple):
     scores: Array  # one row for each set
     # For each set that alone determines some directions: how unit noise in them enters the scores.
-    blind: list[Array]
+    unseen: list[Array]
 
 
 @dataclass(frozen=True)
@@ -83,20 +83,20 @@ class Jackknife:
         scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
         return cls(bread * np.outer(scale, scale), scale)
 
-    def leave_out(self, grams: Any, scores: Array) -> LeftOut:
+    def leave_out(self, grams: Sparse, scores: Array) -> LeftOut:
         size, scores = len(self.scale), scores / self.scale
         grams = sparse.csr_array(grams, copy=True)
         grams.data /= np.outer(self.scale, self.scale).ravel()[grams.indices]
         mild = (grams @ self.bread.T.ravel() < _SERIES_LEVERAGE) & (size > _SERIES_SIZE)
-        result, blind = np.empty_like(scores), []
+        result, unseen = np.empty_like(scores), []
         result[mild] = self._series(grams[np.flatnonzero(mild)], scores[mild])
         others, step = np.flatnonzero(~mild), max(_BLOCK_ELEMENTS // size**2, 1)
         for sets in (others[start : start + step] for start in range(0, len(others), step)):
             result[sets], found = self._solve(grams[sets].toarray().reshape(-1, size, size), scores[sets])
-            blind += [directions * self.scale for directions in found]
-        return LeftOut(result * self.scale, blind)
+            unseen += [directions * self.scale for directions in found]
+        return LeftOut(result * self.scale, unseen)
 
-    def _series(self, grams: Any, scores: Array) -> Array:
+    def _series(self, grams: Sparse, scores: Array) -> Array:
         size = len(self.scale)
         sets = np.repeat(np.arange(len(scores)), np.diff(grams.indptr))
         rows, columns = np.divmod(grams.indices, size)
@@ -109,16 +109,16 @@ class Jackknife:
         return result
 
     def _solve(self, grams: Array, scores: Array) -> tuple[Array, list[Array]]:
-        """Solve directly. A fixed probe shows which systems are singular, or nearly so."""
+        """Solve directly. A system is nearly singular if its solution for a fixed test vector is over 1e4."""
         size = len(self.scale)
-        probe = np.broadcast_to(np.sin(np.arange(1, size + 1) ** 2), scores.shape)
+        test_vector = np.broadcast_to(np.sin(np.arange(1, size + 1) ** 2), scores.shape)
         systems = (1 + 1e-13) * np.eye(size) - (grams.reshape(-1, size) @ self.bread).reshape(grams.shape)
-        solved = np.linalg.solve(systems, np.stack([scores, probe], axis=2))
-        result, blind = solved[:, :, 0], []
+        solved = np.linalg.solve(systems, np.stack([scores, test_vector], axis=2))
+        result, unseen = solved[:, :, 0], []
         for number in np.flatnonzero(np.abs(solved[:, :, 1]).max(axis=1) > 1e4):
             result[number], directions = self._solve_singular(grams[number], scores[number])
-            blind += [directions] * bool(len(directions))
-        return result, blind
+            unseen += [directions] * bool(len(directions))
+        return result, unseen
 
     def _solve_singular(self, gram: Array, score: Array) -> tuple[Array, Array]:
         """Work in the span of the set's own rows, where its hat matrix has a scale of its own."""
@@ -131,7 +131,7 @@ class Jackknife:
         return root @ (right[seen].T @ (resid @ left[:, seen] / singular[seen])), right[~seen] @ root.T
 
 
-def membership(sets: Array, rows: Array, nrows: int) -> Any:
+def membership(sets: Array, rows: Array, nrows: int) -> Sparse:
     """The sparse matrix of sets by rows, from pairs. Sets are renumbered without gaps."""
     labels, codes = np.unique(sets, return_inverse=True)
     return sparse.csr_array((np.ones(len(rows)), (codes, rows)), shape=(len(labels), nrows))

@@ -1,37 +1,78 @@
-"""The least-squares and plug-in bias corrections (Feng 2019, section 2.5), as linear fits."""
+"""The centre of a band: the fit, corrected for its smoothing bias (Feng 2019, equations 2.9 to 2.11)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from unifinf.basis.terms import Term
-from unifinf.estimators.estimate import LinearFit
-from unifinf.rows.design import Slot
-from unifinf.rows.problem import NormalEquations, Problem, slots
+from unifinf.curves.solution import Solution
+from unifinf.estimators.estimate import Estimate, Estimator
+from unifinf.estimators.identification import Identification
+from unifinf.exceptions import CorrectionUnidentified, Unidentified
+from unifinf.rows.design import Slot, slots
+from unifinf.rows.problem import Problem
+
+BiasCorrection = Literal["auto", "higher_order", "least_squares", "plugin"] | None
+CORRECTIONS = ("auto", "higher_order", "least_squares", "plugin", None)
 
 
-class Stacked:
-    """A basis, the one of a degree higher and, for the plug-in, its leading error, in one pass.
+@dataclass(frozen=True)
+class Correction:
+    """The option `bias_correction`."""
+
+    name: str | None
+    spline: tuple[int, int] | None = None  # a degree and a smoothness that stand in for the higher order
+
+    def solutions(
+        self, estimator: Estimator, problem: Problem, terms: list[Term]
+    ) -> tuple[Solution, Solution]:
+        """The fit of the terms, and the corrected fit."""
+        plain = Solution(problem, terms, estimator.fit(problem, terms))
+        higher = [self._higher(term) for term in terms]
+        if all(new.spec == old.spec for new, old in zip(higher, terms)):
+            return plain, plain
+        try:
+            if self.name in ("least_squares", "plugin"):
+                _, corrected = stacked_fits(estimator, problem, terms, plugin=self.name == "plugin")
+                return plain, Solution(problem, terms, corrected)
+            return plain, Solution(problem, higher, estimator.fit(problem, higher))
+        except Unidentified as error:
+            raise CorrectionUnidentified(
+                f"The bias correction cannot be fitted. {error} Or fit with bias_correction=None."
+            ) from None
+
+    def _higher(self, term: Term) -> Term:
+        if self.name is None or term.is_saturated:
+            return term
+        if self.spline is not None:
+            return replace(term.with_degree(*self.spline, "bspline"), is_drawn=True)
+        return term if self.name == "auto" and term.spec.basis == "legendre" else term.higher
+
+    @property
+    def words(self) -> str:
+        if self.spline is not None:
+            return f"spline of degree {self.spline[0]}, smoothness {self.spline[1]}"
+        return {"least_squares": "least squares", "plugin": "plug-in"}.get(str(self.name), "higher order")
+
+
+def stacked_fits(
+    estimator: Estimator, problem: Problem, terms: Sequence[Term], *, plugin: bool
+) -> tuple[Estimate, Estimate]:
+    """The plain and the corrected estimate, on the columns of the terms and of their higher degrees.
 
     Both corrections take a guess at what the basis misses from the higher fit, regress the outcome less
-    that guess on the basis, and add the guess back. For least squares the guess is the higher fit itself.
+    that guess on the basis, and add the guess back. The guess is the higher fit itself (equation 2.10), or
+    for the plug-in its leading error (2.11).
     """
-
-    def __init__(self, problem: Problem, terms: Sequence[Term], *, plugin: bool) -> None:
-        self.terms, self.higher = terms, [term.higher for term in terms]
-        errors = [Slot(number, term.leading_error) for number, term in enumerate(terms)] if plugin else []
-        self.equations = NormalEquations(problem, problem.layout(slots(terms), slots(self.higher), errors))
-
-    def uncorrected(self) -> LinearFit:
-        return self.equations.solve(self.terms)
-
-    def corrected(self) -> LinearFit:
-        equations, count = self.equations, len(self.terms)
-        starts = equations.layout.starts
-        bread, _ = equations.inverse(self.terms)
-        high, rank = equations.inverse(self.higher, first_slot=count)
-        guess, guessed = high[starts[count] : starts[2 * count]], slice(starts[-1 - count], starts[-1])
-        low = np.flatnonzero(np.diag(bread))
-        bread[low] -= bread[np.ix_(low, low)] @ equations.gram[low, guessed] @ guess
-        bread[guessed] += guess
-        return equations.fit(bread, rank)
+    count, higher = len(terms), [term.higher for term in terms]
+    errors = [Slot(number, term.leading_error) for number, term in enumerate(terms)] if plugin else []
+    plain = estimator.fit(problem, terms, slots(higher) + errors)
+    starts, bread = plain.layout.starts, plain.bread.copy()
+    high, rank = Identification(problem, plain.layout, plain.designs, plain.hessian).bread(higher, count)
+    guess, guessed = high[starts[count] : starts[2 * count]], slice(starts[-1 - count], starts[-1])
+    low = np.flatnonzero(np.diag(bread))
+    bread[low] -= bread[np.ix_(low, low)] @ plain.hessian[low, guessed] @ guess
+    bread[guessed] += guess
+    return plain, replace(plain, bread=bread, coefficients=bread @ plain.moments, rank=rank)

@@ -2,21 +2,19 @@
 
 from collections.abc import Sequence
 
+from unifinf._typing import Facts
 from unifinf.basis.partition import Partition
 from unifinf.basis.terms import Term
-from unifinf.covariance.calibrated import calibration_words
-from unifinf.covariance.published import Covariance
-from unifinf.curves.fit import Regression
+from unifinf.curves.fit import RegressionFit
 from unifinf.inference.hypotheses import bins_words
 
-BASES = {"bspline": "B-spline", "piecewise": "piecewise", "legendre": "Legendre", "wavelet": "wavelet"}
+BASIS_NAMES = {"bspline": "B-spline", "piecewise": "piecewise", "legendre": "Legendre", "wavelet": "wavelet"}
 _SELECTORS = {"dpi": "direct plug-in", "rot": "rule of thumb", "binsreg": "binsreg's plug-in"}
-_CORRECTIONS = {"least_squares": "least squares", "plugin": "plug-in"}
 
 
 def basis_words(term: Term) -> str:
     spec = term.spec
-    words = f"{BASES[spec.basis]}, degree {spec.degree}"
+    words = f"{BASIS_NAMES[spec.basis]}, degree {spec.degree}"
     if spec.basis == "legendre":
         return f"{words}, {'no' if spec.transform == 'none' else spec.transform} transform"
     return (
@@ -35,7 +33,7 @@ def _bins_words(term: Term) -> str:
     return f"{bins_words(term.nbins)} ({spec.knots}, {_SELECTORS.get(str(spec.nbins), 'given')})"
 
 
-def term_facts(terms: Sequence[Term]) -> list[tuple[str, str]]:
+def term_facts(terms: Sequence[Term]) -> Facts:
     facts = []
     for term in terms:
         of = f" of {term.spec.label}" if len(terms) > 1 else ""
@@ -45,44 +43,23 @@ def term_facts(terms: Sequence[Term]) -> list[tuple[str, str]]:
     return facts
 
 
-def covariance_facts(covariance: Covariance) -> list[tuple[str, str]]:
-    facts = [("Covariance Type", covariance.kind)]
-    groups = ", ".join(f"{count:,} ({name})" for name, count in covariance.clusters)
-    if groups:
-        facts.append(("Clusters" if covariance.kind == "cluster" else "Lags Within", groups))
-    if covariance.weights is not None:
-        options = covariance.options
-        kernel = options.kernel.title() if isinstance(options.kernel, str) else "own kernel"
-        facts.append(
-            ("Lags", f"{covariance.lags} ({kernel}, {'automatic' if options.maxlags is None else 'given'})")
-        )
-    return facts
-
-
-def correction_words(regression: Regression) -> str:
-    method = regression.method
-    if not regression.is_corrected:
-        return "none"
-    if method.curve is not None:
-        return f"spline of degree {method.curve[0]}, smoothness {method.curve[1]}"
-    return _CORRECTIONS.get(str(method.correction), "higher order")
-
-
-def inference_words(covariance: Covariance, small_sample: bool) -> str:
-    if small_sample:
-        return f"small sample: {calibration_words(covariance)}"
+def inference_words(fit: RegressionFit) -> str:
+    if fit.small_sample:
+        return f"small sample: {fit.dependence.calibration_words}"
     return "large sample, as published: the covariance above, with Gaussian critical values"
 
 
-def bin_changes(terms: Sequence[Term]) -> list[str]:
+def bin_changes(fit: RegressionFit) -> list[str]:
     """Where ties in x changed the bins that were asked for."""
-    return [
+    changes = [
         f"{name}{term.in_group(group)} {change}."
-        for term in terms
+        for term in fit.terms
         for group, partitions in enumerate(term.partitions)
         for name, bins in zip(term.spec.names, partitions)
         if (change := _change(bins, term.spec.is_automatic))
     ]
+    fewer = "The values are too few for as many bins as the selector chose, so there are fewer."
+    return changes + [fewer] * fit.is_reduced
 
 
 def _change(bins: Partition, automatic: bool) -> str | None:

@@ -1,23 +1,21 @@
-"""What users say about terms: which one they mean, where the others are held, and new values of them."""
+"""What users say about terms: which one they mean, and where the others are held."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from unifinf._checks import check_choice, check_integer, listing, suggestion
-from unifinf._typing import Array
+from unifinf._typing import Array, At, TermName
 from unifinf.basis.terms import Term
-from unifinf.curves.fit import Solution
-from unifinf.curves.series_curve import Held, term_axes
+from unifinf.curves.prediction import Held
+from unifinf.curves.solution import term_axes
 from unifinf.data.formulas.interactions import hold_by_group, terms_reading
-from unifinf.data.formulas.recipe import NewRows, Recipe
+from unifinf.data.formulas.recipe import Recipe
 from unifinf.inference.grid import given_points
 from unifinf.rows.problem import Problem
 
 
-def term_number(terms: Sequence[Term], term: Any) -> int:
+def term_number(terms: Sequence[Term], term: TermName) -> int:
     """The position of the smooth term that a label, its variables or a number names."""
     labels = [each.spec.label for each in terms]
     if not terms:
@@ -43,7 +41,7 @@ def _has_options(term: str, variables: str) -> bool:
     return term.startswith(start) and "=" in term[len(start) :].split(",")[0]
 
 
-def held_values(at: Any, problem: Problem, recipe: Recipe, terms: Sequence[Term], number: int) -> Held:
+def held_values(at: At, problem: Problem, recipe: Recipe, terms: Sequence[Term], number: int) -> Held:
     """Read the option `at`, for the curve of one term."""
     term, defaults = terms[number], problem.scaling.means
     if not isinstance(at, Mapping):
@@ -66,7 +64,7 @@ def held_values(at: Any, problem: Problem, recipe: Recipe, terms: Sequence[Term]
     return Held(controls, points, caveat, _level_caveat(problem, terms, number, points))
 
 
-def _held_points(at: Mapping[str, Any], terms: Sequence[Term], number: int) -> dict[int, Array]:
+def _held_points(at: Mapping[str, object], terms: Sequence[Term], number: int) -> dict[int, Array]:
     """The values at which other smooth terms are held."""
     points = {}
     for other, term in enumerate(terms):
@@ -82,17 +80,17 @@ def _held_points(at: Mapping[str, Any], terms: Sequence[Term], number: int) -> d
     return points
 
 
-def _caveat_on_x(term: Term, entangled: list[str]) -> str:
-    return bool(entangled) * (
-        f"The controls {listing(entangled)} share a variable with {term.spec.label}, but are held fixed "
+def _caveat_on_x(term: Term, shared: list[str]) -> str:
+    return bool(shared) * (
+        f"The controls {listing(shared)} share a variable with {term.spec.label}, but are held fixed "
         "along it. Bands and tests are about that term alone, not about the variable's whole effect: for "
         "that use predict, a surface s(x, w), or s(x, by=g)."
     )
 
 
-def _caveat_on_groups(term: Term, entangled: list[str]) -> str:
+def _caveat_on_groups(term: Term, shared: list[str]) -> str:
     return (
-        f"The controls {listing(entangled)} involve {term.by}, but cannot be set to each group's own value, "
+        f"The controls {listing(shared)} involve {term.by}, but cannot be set to each group's own value, "
         f"so the levels of the curves leave out their effect. Write them as w + w:{term.by}, with the main "
         "effect, or compare shapes with reference= or deriv=1."
     )
@@ -112,22 +110,3 @@ def _level_caveat(problem: Problem, terms: Sequence[Term], number: int, points: 
         f"Each group has {others[0].spec.label} at its own average, so the groups' levels differ by that "
         f"too. Hold it with at={{{others[0].spec.names[0]!r}: ...}}, or compare slopes with deriv=1."
     )
-
-
-def new_regressors(solution: Solution, new: NewRows) -> Any:
-    """The regressors of the complete rows, as the fit has them."""
-    layout, rows = solution.fit.layout, np.flatnonzero(new.complete)
-    controls = solution.problem.scaling.controls(new.controls[:, rows])
-    matrix = sparse.hstack([sparse.csr_array((len(rows), layout.starts[-1])), sparse.csr_array(controls.T)])
-    for number, (term, x, by) in enumerate(zip(solution.terms, new.x, new.by)):
-        by = None if by is None else by[rows]
-        matrix = matrix + layout.term_matrix(number, _inside(term, x[:, rows], by), by)
-    return sparse.csr_array(matrix)
-
-
-def _inside(term: Term, x: Array, by: Array | None) -> Array:
-    for group in range(len(term.marginals)):
-        rows = slice(None) if by is None else by == group
-        for values, axis in zip(x, term_axes(term, group)):
-            values[rows] = axis.require_inside(values[rows], f"A row of the new data{term.in_group(group)}")
-    return x

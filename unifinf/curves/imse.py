@@ -11,13 +11,14 @@ import numpy as np
 from unifinf._typing import Array, Orders
 from unifinf.basis import wavelet
 from unifinf.basis.terms import Term
-from unifinf.covariance.published import Covariance
-from unifinf.curves.bias import Stacked
+from unifinf.covariance.dependence import Dependence
+from unifinf.curves.bias import stacked_fits
 from unifinf.data.formulas.smooth import MAX_BINS
-from unifinf.estimators.estimate import Fitted, LinearFit
+from unifinf.estimators.estimate import Estimate, Estimator, FittedBlock
 from unifinf.exceptions import Unidentified
+from unifinf.rows.binned import BinnedDesign
 from unifinf.rows.blocks import Rows
-from unifinf.rows.design import Design, Layout
+from unifinf.rows.design import Layout
 from unifinf.rows.problem import Problem
 
 T = TypeVar("T")
@@ -74,6 +75,7 @@ def _allowed(term: Term, nbins: float) -> int:
 
 
 def _optimum(term: Term, order: int, bias: float, variance: float, n: float) -> float:
+    """The J that minimises the IMSE of `Choice`."""
     rate, growth = 2 * (term.degree + 1 - order), term.ndim + 2 * order
     return (rate * bias * n / (growth * variance)) ** (1 / (rate + growth)) if variance > 0 else 0.0
 
@@ -83,22 +85,25 @@ class Selector:
 
     def __init__(
         self,
+        estimator: Estimator,
         problem: Problem,
-        terms: Sequence[Term],
-        covariance: Covariance,
+        dependence: Dependence,
         derivs: Sequence[Orders] | None = None,
     ) -> None:
-        self.problem, self.terms, self._covariance = problem, terms, covariance
-        self.derivs = derivs or [(0,) * term.ndim for term in terms]
-        self._automatic = [number for number, term in enumerate(terms) if term.spec.is_automatic]
+        self.estimator, self.problem, self.terms, self._dependence = (
+            estimator,
+            problem,
+            problem.terms,
+            dependence,
+        )
+        self.derivs = derivs or [(0,) * term.ndim for term in self.terms]
+        self._automatic = [number for number, term in enumerate(self.terms) if term.spec.is_automatic]
 
     def effective_size(self, term: Term, group: int) -> int:
         """The smallest of the numbers of rows, distinct values and clusters."""
         marginals = term.marginals[group]
-        clusters = self._covariance.ngroups if self._covariance.kind == "cluster" else None
-        return min(
-            marginals[0].size, math.prod(m.ndistinct for m in marginals), clusters or marginals[0].size
-        )
+        clusters = [each.sizes[0] for each in self._dependence.groupings if each.sign > 0]
+        return min(marginals[0].size, math.prod(m.ndistinct for m in marginals), *clusters)
 
     def counts(self, method: str | None = None) -> Counts:
         """By one method, or by the one that each term names."""
@@ -109,12 +114,10 @@ class Selector:
         return counts
 
     @cached_property
-    def covariance(self) -> Covariance:
-        """With its lags, which come from the residuals at the rule of thumb's bins."""
-        if not self._covariance.needs_pilot:
-            return self._covariance.settled(None)
-        _, pilot = largest_feasible(self.terms, self.counts("rot"), self.problem.least_squares)
-        return self._covariance.settled(pilot)
+    def dependence(self) -> Dependence:
+        """With any lags, which come from the residuals at the rule of thumb's bins."""
+        fit = partial(self.estimator.fit, self.problem)
+        return self._dependence.settled(lambda: largest_feasible(self.terms, self.counts("rot"), fit)[1])
 
     @cached_property
     def rot(self) -> dict[int, list[Choice]]:
@@ -123,7 +126,7 @@ class Selector:
             _global_polynomial(term) if term.spec.is_automatic else term.binned() for term in self.terms
         ]
         try:
-            fit = self.problem.least_squares(pilots)
+            fit = self.estimator.fit(self.problem, pilots)
         except Unidentified:  # too few rows or values for a polynomial: the floor decides
             return {
                 k: self._rule_of_thumb(k, np.zeros((len(self.terms[k].marginals), 2)))
@@ -131,7 +134,7 @@ class Selector:
             }
         return {k: self._rule_of_thumb(k, self._reference_means(fit, k)) for k in self._automatic}
 
-    def _reference_means(self, fit: LinearFit, number: int) -> Array:
+    def _reference_means(self, fit: Estimate, number: int) -> Array:
         term = self.terms[number]
         reference = np.array([[(*m.mean_and_sd(), m.high - m.low) for m in each] for each in term.marginals])
         polynomials = [fit.coefficients[fit.layout.columns(number, g)] for g in range(len(reference))]
@@ -158,8 +161,8 @@ class Selector:
             _, (terms, plain, corrected) = largest_feasible(self.terms, self.counts("rot"), self._pilot)
         except Unidentified:  # no higher degree can be fitted, so there is no bias to estimate
             return self.rot
-        cov, bias = self.covariance.published(plain), plain.coefficients - corrected.coefficients
-        if self.problem.effects is None and not np.any(np.concatenate(self.derivs)):
+        cov, bias = self.dependence.published(plain), plain.coefficients - corrected.coefficients
+        if plain.gram is not None and not np.any(np.concatenate(self.derivs)):
             gram = plain.gram
         else:
             gram = self.problem.source.sum(partial(_gram, plain.layout, self.derivs))
@@ -168,10 +171,9 @@ class Selector:
             k: [self._plug_in(pilot, k, g) for g in range(len(terms[k].marginals))] for k in self._automatic
         }
 
-    def _pilot(self, terms: list[Term]) -> tuple[list[Term], LinearFit, LinearFit]:
+    def _pilot(self, terms: list[Term]) -> tuple[list[Term], Estimate, Estimate]:
         terms = [_with_derivatives(term) for term in terms]
-        stacked = Stacked(self.problem, terms, plugin=True)
-        return terms, stacked.uncorrected(), stacked.corrected()
+        return terms, *stacked_fits(self.estimator, self.problem, terms, plugin=True)
 
     def _plug_in(self, pilot: "_Pilot", number: int, group: int) -> Choice:
         term, deriv, scaling = pilot.terms[number], self.derivs[number], self.problem.scaling
@@ -193,7 +195,7 @@ class _Pilot:
 
     problem: Problem
     terms: list[Term]
-    fit: LinearFit
+    fit: Estimate
     gram: Array  # of the derivatives in question
     bias: Array
     cov: Array
@@ -203,9 +205,9 @@ class _Pilot:
         term, layout, scaling = self.terms[number], self.fit.layout, self.problem.scaling
         columns, own = layout.of_term(number, group), layout.columns(number, group)
         constant = term.bases[group].constant
-        weight = constant @ self.fit.gram[np.ix_(own, own)] @ constant
-        if self.problem.effects is not None:  # they took part of a group's constant
-            weight = scaling.total_weight * term.marginals[group][0].size / self.problem.nobs
+        weight = scaling.total_weight * term.marginals[group][0].size / self.problem.nobs
+        if self.fit.gram is not None:  # then the group's own weight is known
+            weight = constant @ self.fit.gram[np.ix_(own, own)] @ constant
         moments = self.gram[np.ix_(columns, columns)] / weight
         means = self.gram[np.ix_(columns, own)] @ constant / weight
         if is_level and len(self.terms) > 1:  # the level of one additive term is arbitrary
@@ -220,7 +222,7 @@ class _Pilot:
 
 
 def _gram(layout: Layout, derivs: Sequence[Orders], rows: Rows) -> Array:
-    return Design(layout, rows, derivs).gram(rows.weights)
+    return BinnedDesign(layout, rows, derivs).gram(rows.weights)
 
 
 def _with_derivatives(term: Term) -> Term:
@@ -236,6 +238,7 @@ def _global_polynomial(term: Term) -> Term:
 
 
 def _bias_constant(order: int) -> float:
+    """The mean square of what a polynomial of one degree less misses of x^order / order! on a unit bin."""
     return 1 / ((2 * order + 1) * (math.factorial(order) * math.comb(2 * order, order)) ** 2)
 
 
@@ -262,7 +265,7 @@ class _ReferenceSums:
     is_uniform: bool
     reference: Array  # for each group and variable: the mean, the standard deviation and the range
 
-    def __call__(self, layout: Layout, polynomials: list[Array], block: Fitted) -> Array:
+    def __call__(self, layout: Layout, polynomials: list[Array], block: FittedBlock) -> Array:
         sums = np.zeros((len(self.reference), 3))
         x, by = block.rows.x[self.number], block.rows.by[self.number]
         for start in range(0, x.shape[1], 2**15):

@@ -1,29 +1,24 @@
-"""Estimators that are linear in the outcome, from sums over rows."""
+"""What every estimator returns, and what bin selection and bias correction ask of one."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from unifinf._linalg import first_dependent, triangular_inverse
 from unifinf._typing import Array
-from unifinf.exceptions import Unidentified
-from unifinf.rows.absorbed import AbsorbedDesign
+from unifinf.basis.terms import Term
 from unifinf.rows.blocks import Source
-from unifinf.rows.design import Design, Layout
-from unifinf.rows.effects import Effects
+from unifinf.rows.design import Design, Layout, Slot
+from unifinf.rows.problem import Problem
 
-# A column is taken to be explained by the others once they inflate its variance this much. Beyond that,
-# rounding would reach the standard errors of everything else.
-_MAX_INFLATION = 1e10
 # A row with this much leverage is fitted exactly, so its residual says nothing.
 FULL_LEVERAGE = 1 - 1e-8
 
 
-class Fitted:
-    """One block of rows after a fit."""
+class FittedBlock:
+    """One block of rows at the estimate."""
 
     def __init__(self, coefficients: Array, bread: Array, design: Design) -> None:
         self.design, self.rows = design, design.rows
@@ -31,16 +26,17 @@ class Fitted:
 
     @cached_property
     def resid(self) -> Array:
-        return self.design.y - self.design.apply(self._coefficients)
+        return self.design.residuals(self._coefficients)
 
     @property
     def weights(self) -> Array:
-        return np.broadcast_to(1.0, len(self.rows)) if self.rows.weights is None else self.rows.weights
+        """Each row's weight in the Hessian."""
+        return np.broadcast_to(1.0, len(self.rows)) if self.design.weights is None else self.design.weights
 
     @property
     def scores(self) -> Array:
-        """What multiplies each row's regressors in the normal equations."""
-        return self.rows.weighted(self.resid)
+        """What multiplies each row's regressors in the estimating equations."""
+        return self.design.weighted(self.resid)
 
     @cached_property
     def leverage(self) -> Array:
@@ -48,12 +44,9 @@ class Fitted:
         return self.design.leverage(self._bread)
 
     @property
-    def effects(self) -> Effects | None:
-        return self.design.effects if isinstance(self.design, AbsorbedDesign) else None
-
-    @property
     def total_leverage(self) -> Array:
-        return self.leverage if self.effects is None else self.leverage + self.effects.leverage
+        effects = self.design.effects
+        return self.leverage if effects is None else self.leverage + effects.leverage
 
 
 def inflation(leverage: Array) -> Array:
@@ -64,25 +57,28 @@ def inflation(leverage: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearFit:
-    """Coefficients that are `bread` times the weighted sum of the regressors times the outcome."""
+class Estimate:
+    """Coefficients whose error is, to first order, `bread` times the sum of regressors times scores."""
 
     layout: Layout
     designs: Source[Design]
-    gram: Array
-    bread: Array
+    hessian: Array  # X'WX
+    moments: Array  # X'Wy
+    bread: Array  # the inverse Hessian of the fitted columns, with zeros for the others
     coefficients: Array  # for the centred outcome and the whitened controls
     nobs: int
     rank: int  # absorbed effects included
     is_weighted: bool
+    # The Hessian again, if it is the Gram matrix of the raw regressors under the sampling weights.
+    gram: Array | None = None
 
     @property
     def df_resid(self) -> int:
         return self.nobs - self.rank
 
     @cached_property
-    def blocks(self) -> Source[Fitted]:
-        return self.designs.map(partial(Fitted, self.coefficients, self.bread))
+    def blocks(self) -> Source[FittedBlock]:
+        return self.designs.map(partial(FittedBlock, self.coefficients, self.bread))
 
     @cached_property
     def ssr(self) -> float:
@@ -93,6 +89,7 @@ class LinearFit:
         return self.ssr / self.df_resid
 
     def sandwich(self, meat: Array) -> Array:
+        """bread meat bread', skipping the columns that were not fitted."""
         rows, columns = (np.flatnonzero(self.bread.any(axis=axis)) for axis in (1, 0))
         if len(rows) == len(columns) == len(meat):
             cov = self.bread @ meat @ self.bread.T
@@ -103,23 +100,11 @@ class LinearFit:
         return cov
 
 
-def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], str]) -> Array:
-    """The inverse of the Gram matrix of the free columns, with zeros for the others.
+class Estimator(Protocol):
+    """A way to fit the coefficients of smooth terms and controls."""
 
-    `scale` has the columns' lengths before any effects were absorbed, and `explain` the message for
-    a column that the earlier ones determine.
-    """
-    scale = np.where(scale[free] > 0, scale[free], 1)
-    scales = np.outer(scale, scale)
-    block: Any = np.s_[:, :] if len(free) == len(gram) else np.ix_(free, free)
-    scaled = gram[block] / scales
-    root, dependent = first_dependent(scaled, 1 / _MAX_INFLATION)
-    if dependent is not None:
-        raise Unidentified(explain(int(free[dependent])))
-    inverse_root = triangular_inverse(root)
-    inflated = inverse_root.T @ inverse_root
-    if inflated.diagonal().max() > _MAX_INFLATION:
-        raise Unidentified(explain(int(free[np.argmax(inflated.diagonal())])))
-    inverse = np.zeros(gram.shape)
-    inverse[block] = inflated / scales
-    return inverse
+    def fit(self, problem: Problem, terms: Sequence[Term], beside: Sequence[Slot] = ()) -> Estimate:
+        """Fit the binned terms and the controls, or raise Unidentified.
+
+        The columns `beside` are not fitted. They enter the Hessian and the moments, for a bias correction.
+        """

@@ -1,15 +1,14 @@
 """Uniform confidence bands."""
 
 from dataclasses import dataclass, field
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from unifinf._checks import check_share
-from unifinf._typing import Array, Seed
+from unifinf._typing import Array, FilePath, KnownCurve, Seed
 from unifinf.inference.evaluation import Evaluation, Part, derivative_words, reference_words
 from unifinf.inference.grid import values_at
 from unifinf.inference.process import Process
@@ -61,7 +60,7 @@ class Band:
         """
         return self._frame.copy()
 
-    def covers(self, f: Any) -> bool:
+    def covers(self, f: KnownCurve) -> bool:
         """Whether the band holds a curve at every point of the grid.
 
         Parameters
@@ -93,15 +92,15 @@ class Band:
     def _in_pieces(self) -> pd.DataFrame:
         return self._frame.assign(piece=self._pieces)
 
-    def to_csv(self, path: "str | PathLike[str] | None" = None) -> str | None:
+    def to_csv(self, path: FilePath | None = None) -> str | None:
         """Write :meth:`to_frame` as CSV, or return the text if there is no path."""
         return export.to_csv(self._frame, path)
 
-    def to_excel(self, path: "str | PathLike[str]", *, sheet_name: str = "band") -> None:
+    def to_excel(self, path: FilePath, *, sheet_name: str = "band") -> None:
         """Write :meth:`to_frame` as an Excel workbook. This needs the ``excel`` extra."""
         export.to_excel(self._frame, path, sheet_name)
 
-    def to_latex(self, path: "str | PathLike[str] | None" = None) -> str | None:
+    def to_latex(self, path: FilePath | None = None) -> str | None:
         """Write the estimate and the uniform band as a booktabs table, or return it if there is no path.
 
         Of the default grid it shows a page's worth of points, and says so. Of a grid that was given it

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from unifinf._typing import Array, Orders
+from unifinf._typing import Array, Bins, Orders
 from unifinf.data.frames.columns import Scale
 from unifinf.inference.process import Process
 
@@ -93,7 +93,7 @@ class Curve(ABC):
     by: str | None = None
     groups: pd.Index | None = None
     held: dict[str, float] = {}  # noqa: RUF012 (never mutated) the values of the other regressors, by name
-    nbins: object = None  # reported with tests
+    nbins: Bins | None = None  # reported with tests
     note: str = ""  # printed under a test's summary
     caveat: str = ""  # a warning that goes with every band and test
     level_caveat: str = ""  # and one for comparisons of the groups' levels
@@ -114,9 +114,7 @@ class Curve(ABC):
 
     def misfit(self, null: Parametric) -> "Curve":
         """The curve less the best fit of a null with columns, with the error of that difference."""
-        from unifinf.inference.misfit import projected
-
-        return projected(self, null)
+        raise ValueError(f"{self.label} has no specification test.")
 
     def for_monotonicity(self) -> "Curve":
         """A curve whose first derivatives have the signs of this one's."""

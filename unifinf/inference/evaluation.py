@@ -2,19 +2,19 @@
 
 import itertools
 import numbers
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from unifinf._checks import check_integer, listing, suggestion
-from unifinf._typing import Array, Orders
+from unifinf._typing import Array, Grid, Group, KnownCurve, Orders, Reference
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.curve import Axis, Curve
-from unifinf.inference.grid import given_points, grid_index, make_grid, values_at
+from unifinf.inference.grid import Points, given_points, grid_index, make_grid, values_at
 from unifinf.inference.process import Process, stack
 from unifinf.inference.student import half_width
 
@@ -33,18 +33,23 @@ _ORDINALS = {1: "the slope", 2: "the second derivative", 3: "the third derivativ
 class Request:
     """The options that say which function of a curve is wanted, and where."""
 
-    deriv: Any = 0
-    grid: Any = None
+    deriv: int | Orders = 0
+    grid: Grid | Points = None
     trim: float = 0
-    reference: Any = None
-    group: Any = None
+    reference: Reference = None
+    group: Group = None
+
+    @property
+    def has_points(self) -> bool:
+        """Whether the grid is given point by point."""
+        return not isinstance(self.grid, numbers.Number | None)
 
 
 @dataclass(frozen=True)
 class Part:
     """One contrast and derivative on its own grid. The process has the points in sorted order."""
 
-    label: Any
+    label: Hashable
     deriv: Orders
     axes: tuple[Axis, ...]
     points: Array
@@ -81,7 +86,7 @@ class Evaluation:
     def split(self, values: Array) -> list[Array]:
         return np.split(values, np.flatnonzero(np.diff(self.segments)) + 1)
 
-    def values(self, function: Any, option: str) -> Array:
+    def values(self, function: KnownCurve, option: str) -> Array:
         """A number, a function of x, or values in the order of the grid, at the points of the process."""
         found = []
         for part in self.parts:
@@ -145,21 +150,25 @@ def derivative_words(deriv: Orders, axes: tuple[Axis, ...]) -> str:
     return f"{words} in {' and '.join(axis.name for axis, order in zip(axes, deriv) if order)}"
 
 
-def reference_words(reference: Any) -> str:
+def reference_words(reference: Reference) -> str:
     if isinstance(reference, str) and reference == "mean":
         return "its mean"
     return f"its value at {reference:g}" if isinstance(reference, float) else f"its value at {reference}"
 
 
-def orders(deriv: Any, ndim: int) -> Orders:
+def orders(deriv: int | Orders, ndim: int) -> Orders:
     """The order of the derivative in each variable."""
-    given = tuple(deriv) if np.ndim(deriv) else (deriv,) * (ndim if deriv == 0 else 1)
+    given = (
+        tuple(deriv)
+        if isinstance(deriv, Iterable) and np.ndim(deriv)
+        else (deriv,) * (ndim if deriv == 0 else 1)
+    )
     if len(given) != ndim:
         raise ValueError(f"deriv={deriv!r} needs one order for each of the {ndim} variables, such as (1, 0).")
     return tuple(check_integer("deriv", order) for order in given)
 
 
-def contrasts(curve: Curve, group: Any) -> list[Contrast]:
+def contrasts(curve: Curve, group: Group) -> list[Contrast]:
     """Every group, one group, or the difference of a pair."""
     if curve.groups is None:
         if group is not None:
@@ -188,7 +197,7 @@ def overlapping_pairs(curve: Curve) -> tuple[list[Contrast], list[str]]:
     apart = [(a, b) for a, b in pairs if not all(map(_overlap, axes[a], axes[b]))]
     if len(apart) == len(pairs):
         raise ValueError(f"No two groups of {curve.by} share a range, so they cannot be compared.")
-    return [pair for pair in pairs if pair not in apart], [_label(curve, pair) for pair in apart]
+    return [pair for pair in pairs if pair not in apart], [str(_label(curve, pair)) for pair in apart]
 
 
 def _overlap(first: Axis, second: Axis) -> bool:
@@ -197,7 +206,7 @@ def _overlap(first: Axis, second: Axis) -> bool:
     return max(first.low, second.low) < min(first.high, second.high)
 
 
-def _label(curve: Curve, contrast: Contrast) -> Any:
+def _label(curve: Curve, contrast: Contrast) -> Hashable:
     if curve.groups is None:
         return None
     names = [curve.groups.tolist()[code] for code in contrast]
@@ -230,7 +239,7 @@ def _part(curve: Curve, request: Request, contrast: Contrast, deriv: Orders) -> 
 def _difference(
     curve: Curve, pair: Contrast, axes: tuple[Axis, ...], points: Array, deriv: Orders, request: Request
 ) -> Process:
-    def at(where: Array, reference: Any) -> Process:
+    def at(where: Array, reference: Reference) -> Process:
         first, second = (_referenced(curve, where, deriv, code, reference) for code in pair)
         return first.minus(second)
 
@@ -241,7 +250,7 @@ def _difference(
     return at(points, None).minus(common.combined(np.full((1, len(common)), 1 / len(common))))
 
 
-def _shared(label: Any, first: Axis, second: Axis | None = None) -> Axis:
+def _shared(label: Hashable, first: Axis, second: Axis | None = None) -> Axis:
     """The range on which two groups are both observed."""
     if second is None:
         return first
@@ -262,7 +271,7 @@ def _shared(label: Any, first: Axis, second: Axis | None = None) -> Axis:
     return replace(first, knots=knots, quantile=quantile, points=points, is_discrete=is_discrete)
 
 
-def _referenced(curve: Curve, points: Array, deriv: Orders, group: int, reference: Any) -> Process:
+def _referenced(curve: Curve, points: Array, deriv: Orders, group: int, reference: Reference) -> Process:
     process = curve.evaluate(points, deriv, group)
     if reference is None:
         return process

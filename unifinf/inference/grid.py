@@ -2,13 +2,15 @@
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from unifinf._checks import check_integer, check_share, listing
-from unifinf._typing import Array
+from unifinf._typing import Array, Grid, KnownCurve
 from unifinf.inference.curve import Axis
 
 MAX_POINTS = 1_000_000
@@ -23,7 +25,7 @@ class Points(NamedTuple):
     values: Array
 
 
-def make_grid(axes: tuple[Axis, ...], grid: Any, trim: float, option: str = "grid") -> Array:
+def make_grid(axes: tuple[Axis, ...], grid: Grid | Points, trim: float, option: str = "grid") -> Array:
     """The user's points, so many evenly spaced ones, or the default. One row per variable."""
     if isinstance(grid, Points):
         return grid.values
@@ -66,7 +68,7 @@ def _whole(axis: Axis, line: Array) -> Array:
     return np.unique(np.rint(line) if axis.scale.kind == "period" else line)
 
 
-def given_points(axes: tuple[Axis, ...], given: Any, option: str) -> Array:
+def given_points(axes: tuple[Axis, ...], given: object, option: str) -> Array:
     """Points as a user writes them: a sequence, or a table with one column per variable."""
     names = [axis.name for axis in axes]
     table = given if isinstance(given, pd.DataFrame) else _as_table(given, option)
@@ -84,7 +86,7 @@ def given_points(axes: tuple[Axis, ...], given: Any, option: str) -> Array:
     return np.array([axis.require_inside(values, option) for axis, values in zip(axes, points)])
 
 
-def _as_table(given: Any, option: str) -> pd.DataFrame:
+def _as_table(given: object, option: str) -> pd.DataFrame:
     if isinstance(given, pd.MultiIndex):
         return given.to_frame(index=False)
     try:
@@ -106,9 +108,9 @@ def grid_index(axes: tuple[Axis, ...], points: Array) -> pd.Index:
     return labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
 
 
-def values_at(function: Any, index: pd.Index, option: str) -> Array:
+def values_at(function: KnownCurve, index: pd.Index, option: str) -> Array:
     """A number, an array or a function of the variables, at each point of an index."""
-    values = function
+    values: object = function
     if callable(function):
         levels = [index.get_level_values(j) for j in range(index.nlevels)]
         values = _call(
@@ -125,7 +127,7 @@ def values_at(function: Any, index: pd.Index, option: str) -> Array:
     return values
 
 
-def _call(function: Any, variables: list[Any]) -> Any:
+def _call(function: Callable[..., ArrayLike], variables: list[Array | pd.Index]) -> object:
     """Call with one array per variable; failing that with a matrix of points, or point by point."""
     try:
         with np.errstate(all="ignore"):

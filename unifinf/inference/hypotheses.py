@@ -1,14 +1,15 @@
 """Tests on a curve: against a given function, of its shape, of a parametric form, and between groups."""
 
 import numbers
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_choice, check_share, listing
-from unifinf._typing import Array, Orders, Seed
+from unifinf._typing import Array, Bins, KnownCurve, Orders, Seed
 from unifinf.inference.curve import Curve, Parametric
 from unifinf.inference.evaluation import Evaluation, Part, Request, evaluate, orders, overlapping_pairs
 from unifinf.inference.misfit import misfit_for
@@ -60,10 +61,10 @@ class CurveTest:
     critical_value: float
     null: str
     alternative: str
-    location: Any
+    location: Hashable
     alpha: float
     norm: str
-    nbins: Any = None
+    nbins: Bins | None = None
     pairs: pd.DataFrame | None = None
     _title: str = "Test"
     _where: str = ""
@@ -101,7 +102,7 @@ class CurveTest:
         return self.summary().as_html()
 
 
-def bins_words(nbins: Any) -> str:
+def bins_words(nbins: Bins | None) -> str:
     """A number of bins, one for each variable, or one for each group or term."""
     if isinstance(nbins, dict):
         return ", ".join(f"{name}: {bins_words(count)}" for name, count in nbins.items())
@@ -121,7 +122,7 @@ class Simulation:
         check_choice("norm", self.norm, get_args(Norm))
         check_share("alpha", self.alpha)
 
-    def run(self, evaluation: Evaluation, null: Any = 0, sign: int = 0) -> "Evidence":
+    def run(self, evaluation: Evaluation, null: KnownCurve = 0, sign: int = 0) -> "Evidence":
         """`sign` is that of the distances from the null that count against it, or 0 for both."""
         sides = 1 if sign else 2
         scores = gaussian_scores(evaluation.process, evaluation.values(null, "null")) * (sign or 1)
@@ -179,7 +180,7 @@ def _where(evaluation: Evaluation, quantifier: str) -> str:
 def _range(evaluation: Evaluation) -> str:
     request = evaluation.request
     trimmed = f" over the central {100 * (1 - request.trim):g}%" if request.trim else ""
-    return trimmed if np.ndim(request.grid) == 0 else f" on the grid{trimmed}"
+    return f" on the grid{trimmed}" if request.has_points else trimmed
 
 
 def _in_groups(evaluation: Evaluation, quantifier: str) -> str:
@@ -188,7 +189,7 @@ def _in_groups(evaluation: Evaluation, quantifier: str) -> str:
 
 
 def sup_t_test(
-    curve: Curve, request: Request, simulation: Simulation, null: Any, alternative: str
+    curve: Curve, request: Request, simulation: Simulation, null: KnownCurve, alternative: str
 ) -> CurveTest:
     check_choice("alternative", alternative, get_args(Alternative))
     sign, holds, fails = {
@@ -206,7 +207,7 @@ def sup_t_test(
     )
 
 
-def shape_derivatives(shape: str, deriv: Any, ndim: int) -> list[Orders]:
+def shape_derivatives(shape: str, deriv: int | Orders, ndim: int) -> list[Orders]:
     """The derivatives whose sign a shape restricts."""
     order, _ = SHAPES[check_choice("shape", shape, get_args(Shape))]
     given = orders(deriv, ndim)

@@ -64,15 +64,10 @@ def misfit_for(curve: Curve, null: Parametric, request: Request) -> Curve:
         return _LessProjection(curve.misfit(replace(null, known=None, fitted=False)), null, request, first)
     if null.columns is None:
         return less_known(curve, null)
-    is_stretch = request.trim > 0 or np.ndim(request.grid) > 0
+    is_stretch = request.trim > 0 or request.has_points
     if is_stretch and curve.small_sample and not null.fitted:
         return _LessProjection(curve.misfit(null), null, request)
     return curve.misfit(null)
-
-
-def projected(curve: Curve, null: Parametric) -> Curve:
-    """The misfit of a curve that knows nothing of the rows behind it."""
-    return _LessProjection(less_known(curve, null), null, Request())
 
 
 class _LessProjection(DerivedCurve):

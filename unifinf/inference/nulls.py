@@ -38,7 +38,7 @@ class FittedModel(Protocol):
 NullModel = str | int | FittedModel | Callable[..., ArrayLike]
 
 
-def parametric(spec: Any, curve: Curve) -> Parametric:
+def parametric(spec: NullModel, curve: Curve) -> Parametric:
     """Read the argument of spec_test."""
     axes = _whole_range(curve)
     if isinstance(spec, str) and spec in _DEGREES:
@@ -93,7 +93,7 @@ class _Substitution(ast.NodeTransformer):
         self.names = {f"Q({axis.name!r})": f"_x{j}" for j, axis in enumerate(axes)}
         self.names |= {axis.code or axis.name: f"_x{j}" for j, axis in enumerate(axes)}
 
-    def visit(self, node: ast.AST) -> Any:
+    def visit(self, node: ast.AST) -> ast.AST:
         if isinstance(node, ast.expr) and (name := self.names.get(ast.unparse(node))):
             return ast.Name(name, ast.Load())
         return self.generic_visit(node)
@@ -218,11 +218,13 @@ def _fitted_model(fitted: Any, axes: tuple[Axis, ...], curve: Curve) -> Parametr
     return Parametric(words, _orthonormal(columns, axes), known, fitted=True)
 
 
-def _squeezed(name: Any) -> str:
+def _squeezed(name: object) -> str:
     return re.sub(r"[\s'\"()]", "", str(name))
 
 
-def _regressor(name: str, values: Array, axes: tuple[Axis, ...], curve: Curve) -> Callable[[Array], Any]:
+def _regressor(
+    name: str, values: Array, axes: tuple[Axis, ...], curve: Curve
+) -> Callable[[Array], Array | float]:
     if name in curve.held or np.ptp(values) == 0:
         held = curve.held.get(name, float(values[0]))
         return lambda points: held

@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy import optimize, sparse, special
 
 from unifinf._checks import check_integer
-from unifinf._linalg import covariance_root
-from unifinf._typing import Array, Seed
-from unifinf.inference.process import Chunk, Process, dense_chunks, submatrix
+from unifinf._linalg import covariance_root, dense
+from unifinf._typing import Array, Seed, Sparse
+from unifinf.covariance.sampling import Chunk, dense_chunks, submatrix
+from unifinf.inference.process import Process
 
 Norm = Literal["sup", "l2"]
 
@@ -91,7 +92,7 @@ def null_law(
     return NullLaw(nodes, weights, len(root), len(random) if norm == "sup" else 0, sides, spread)
 
 
-def _standardized(process: Process, points: Array, spread: float) -> tuple[sparse.csr_array, Array]:
+def _standardized(process: Process, points: Array, spread: float) -> tuple[Sparse, Array]:
     """Loadings of unit variance and the root that they multiply, in the smaller of the two spaces."""
     loadings = process.matrix[points]
     loadings.data = loadings.data / np.repeat(spread * process.scale[points], np.diff(loadings.indptr))
@@ -99,12 +100,12 @@ def _standardized(process: Process, points: Array, spread: float) -> tuple[spars
     loadings, cov = loadings[:, used], submatrix(process.sampling.cov, used)
     if len(points) < len(used):
         right = cov @ loadings.T
-        cov = np.vstack([values @ _dense(right[columns]) for _, columns, values in dense_chunks(loadings)])
+        cov = np.vstack([values @ dense(right[columns]) for _, columns, values in dense_chunks(loadings)])
         return sparse.csr_array(sparse.identity(len(points))), covariance_root(cov)
-    return loadings, covariance_root(_dense(cov))
+    return loadings, covariance_root(dense(cov))
 
 
-def _in_least_precision(loadings: sparse.csr_array, root: Array) -> tuple[sparse.csr_array, Array]:
+def _in_least_precision(loadings: sparse.csr_array, root: Array) -> tuple[Sparse, Array]:
     """Single precision is twice as fast, and where no terms cancel it moves a critical value by 1e-7."""
     lengths = np.sqrt(np.einsum("ij,ij->i", root, root))
     if loadings.shape[0] < _MANY_POINTS or (abs(loadings) @ lengths).max() > 30:
@@ -113,10 +114,6 @@ def _in_least_precision(loadings: sparse.csr_array, root: Array) -> tuple[sparse
     loadings = loadings.copy()
     loadings.data = (loadings.data * lengths[loadings.indices]).astype(np.float32)
     return loadings, (root / lengths[:, None]).astype(np.float32)
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _paths(chunks: list[Chunk], vectors: Array) -> Iterator[tuple[slice, Array]]:
@@ -130,8 +127,7 @@ def _extremes(paths: Iterator[tuple[slice, Array]], sides: int) -> Array:
         return reduce(np.maximum, (np.abs(path, out=path).max(axis=0) for _, path in paths))[None].astype(
             float
         )
-    highest: Any = -np.inf
-    lowest: Any = np.inf
+    highest, lowest = np.array(-np.inf), np.array(np.inf)
     for _, path in paths:
         highest, lowest = np.maximum(highest, path.max(axis=0)), np.minimum(lowest, path.min(axis=0))
     return np.array([highest, -lowest], dtype=float)

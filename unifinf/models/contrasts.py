@@ -1,5 +1,6 @@
 """t and Wald tests of linear restrictions: statsmodels' results, with a summary in every format."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults
 
 from unifinf._checks import check_share, listing
+from unifinf._linalg import scaled_eigh
 from unifinf._typing import Array
 from unifinf.report.summary import Summary, Table, coefficient_table, number
 
@@ -23,7 +25,7 @@ class Restrictions:
     words: list[str]
 
     @classmethod
-    def of(cls, r_matrix: Any, params: pd.Series, cov: Array) -> "Restrictions":
+    def of(cls, r_matrix: object, params: pd.Series, cov: Array) -> "Restrictions":
         try:
             constraint = patsy.DesignInfo(list(params.index)).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
@@ -51,7 +53,9 @@ class Contrasts(ContrastResults):
         super().__init__(**results)
         self._words = words
 
-    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Summary:
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> Summary:
         """The test as a table. `xname` names the restrictions, and `alpha` sets a t test's intervals."""
         names = self._words if xname is None else [str(name) for name in xname]
         if len(names) != len(self._words):
@@ -103,8 +107,7 @@ def wald_test(restrictions: Restrictions, df: float, use_f: bool, scalar: bool) 
 
 
 def _wald(distance: Array, cov: Array) -> float:
-    scale = np.sqrt(np.abs(np.diag(cov)))
-    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale)) if scale.all() else (np.zeros(1), None)
+    scale, values, vectors = scaled_eigh(cov)
     if values[0] <= 1e-12 * values[-1]:
         raise ValueError(
             "The restrictions cannot be tested jointly: some repeat others, or there are more of them than "

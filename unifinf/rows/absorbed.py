@@ -1,16 +1,16 @@
 """Fixed effects that are projected out of the regressors rather than entered as dummies."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from unifinf._checks import check_size
 from unifinf._linalg import dense, indicator
-from unifinf._typing import Array
-from unifinf.rows.blocks import Rows
-from unifinf.rows.design import Design, Layout
+from unifinf._typing import Array, Sparse
+from unifinf.rows.binned import BinnedDesign
+from unifinf.rows.design import Design
 from unifinf.rows.effects import Effects
 
 _BLOCK_ELEMENTS = 2**21
@@ -23,14 +23,14 @@ class _LevelSums:
     """The sums, by the levels of one effect, of the regressors times a factor for each row."""
 
     def __init__(self, design: "AbsorbedDesign", effect: int, factors: Array) -> None:
-        self._design, self._factors = design, factors
+        self._design, self._factors = design.raw, factors
         self._codes, self._count = design.effects.codes[effect], design.effects.counts[effect]
 
     @cached_property
-    def matrix(self) -> Any:
-        return Design.sums_by(self._design, self._codes, self._count, self._factors)
+    def matrix(self) -> Sparse:
+        return self._design.sums_by(self._codes, self._count, self._factors)
 
-    def against(self, other: Any) -> Array:
+    def against(self, other: Sparse) -> Array:
         """The sums, transposed, times a matrix with a row for each level."""
         if not (sparse.issparse(other) and self._design.has_sparse_sums(self._count)):
             return dense(self.matrix.T @ other)
@@ -44,22 +44,22 @@ class _LevelSums:
         return total
 
 
-def _rows_times(factors: Array, matrix: Any) -> Any:
+def _rows_times(factors: Array, matrix: Sparse) -> Sparse:
     if not sparse.issparse(matrix):
         return factors[:, None] * matrix
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
-class _Levels(NamedTuple):
-    """What the levels take from the regressors: `own` on the largest effect, plus `spread @ shared` on all.
+class _RegressorEffects(NamedTuple):
+    """The fixed effects of each regressor: `own` on the largest effect, plus `spread @ shared` on all.
 
     With hundreds of bins a level meets few of them, so `own` and `spread` are sparse and `shared` is small,
     while their sum would be dense and large.
     """
 
-    own: Any
-    spread: Any
+    own: Sparse
+    spread: Sparse
     shared: Array
     gram: Array  # what the weighted Gram matrix loses to them
 
@@ -68,7 +68,7 @@ class _Levels(NamedTuple):
         result[: self.own.shape[0]] += self.own @ coefficients
         return result
 
-    def after(self, left: Any) -> Array:
+    def after(self, left: Sparse) -> Array:
         """A matrix with a column for each level, times this one."""
         return dense(left[:, : self.own.shape[0]] @ self.own) + (left @ self.spread) @ self.shared
 
@@ -80,36 +80,27 @@ class AbsorbedDesign(Design):
     `groups`, which are sets of whole levels of some effect, each group keeps its own means.
     """
 
-    def __init__(self, effects: Effects, layout: Layout, rows: Rows, groups: Array | None = None) -> None:
-        super().__init__(layout, rows)
-        self.effects, self.groups = effects, groups
+    effects: Effects
+
+    def __init__(self, effects: Effects, raw: BinnedDesign, groups: Array | None = None) -> None:
+        super().__init__(raw.layout, raw.rows)
+        self.effects, self.raw, self.groups = effects, raw, groups
+        self._labels = np.zeros(len(self.rows), dtype=np.intp) if groups is None else groups
+        # Each row's share of its group's weight.
+        self._shares = effects.weights / np.bincount(self._labels, effects.weights)[self._labels]
+        self.y = self.within(raw.y[None])[0]
 
     @cached_property
-    def _labels(self) -> Array:
-        return np.zeros(len(self.rows), dtype=np.intp) if self.groups is None else self.groups
-
-    @cached_property
-    def _shares(self) -> Array:
-        """Each row's share of its group's weight."""
-        return self.effects.weights / np.bincount(self._labels, self.effects.weights)[self._labels]
-
-    @cached_property
-    def y(self) -> Array:
-        return self.within(self.rows.y[None])[0]
+    def raw_gram(self) -> Array:
+        """X'WX before the effects are absorbed."""
+        return self.raw.gram(self.weights)
 
     def within(self, values: Array) -> Array:
         means = np.array([np.bincount(self._labels, each * self._shares) for each in values])
         return self.effects.removed(values) + means[:, self._labels]
 
-    def hidden_levels(self, gone: list[int]) -> Array:
-        """The scores of unit noise in the levels that leave no residual, once some effects are left out."""
-        is_by_group = self.groups is not None and any(self.effects.is_nested(k, self.groups) for k in gone)
-        labels, weights = self._labels * is_by_group, self.effects.weights
-        totals = np.bincount(labels, weights)
-        return self.sums_by(labels, len(totals), weights) / np.sqrt(totals)[:, None]
-
     def _later_sums(self, factors: Array) -> Array:
-        """By the levels beside the largest effect."""
+        """The sums of the regressors times a factor, by the levels of all effects but the largest."""
         effects, size = self.effects, self.layout.size
         check_size("Absorbing these effects", sum(effects.counts[1:]) * size, "Use fewer bins or controls.")
         each = [dense(_LevelSums(self, k, factors).matrix) for k in range(1, len(effects.codes))]
@@ -118,12 +109,12 @@ class AbsorbedDesign(Design):
     @cached_property
     def _group_means(self) -> Array:
         if self.groups is None:
-            return super().project(self._shares)[None]
-        return dense(super().sums_by(self.groups, int(self.groups.max()) + 1, self._shares))
+            return self.raw.project(self._shares)[None]
+        return dense(self.raw.sums_by(self.groups, int(self.groups.max()) + 1, self._shares))
 
     @cached_property
-    def _members(self) -> Any:
-        """The levels by the groups, for an effect that is nested in them."""
+    def _members(self) -> Sparse:
+        """The indicator of each level's group, for an effect that is nested in the groups."""
         effects = self.effects
         holder = 0 if self.groups is None else effects.within(self.groups)[0]
         group_of_level = np.zeros(effects.counts[holder], dtype=np.intp)
@@ -131,7 +122,7 @@ class AbsorbedDesign(Design):
         return effects.members(holder, group_of_level)
 
     @cached_property
-    def _levels(self) -> _Levels:
+    def _levels(self) -> _RegressorEffects:
         effects, first, means = self.effects, self.effects.counts[0], self._group_means
         sums, later = _LevelSums(self, 0, effects.weights), self._later_sums(effects.weights)
         own = _rows_times(1 / effects.level_weights[:first], sums.matrix)
@@ -139,11 +130,16 @@ class AbsorbedDesign(Design):
         shared = effects.later_levels(target, later)
         kept = means.T * np.bincount(self._labels, effects.weights) @ means
         spread = sparse.csr_array(sparse.hstack([effects.spread, -self._members], "csr"))
-        return _Levels(own, spread, np.vstack([shared, means]), sums.against(own) + target.T @ shared - kept)
+        return _RegressorEffects(
+            own, spread, np.vstack([shared, means]), sums.against(own) + target.T @ shared - kept
+        )
 
     def gram(self, weights: Array | None) -> Array:
-        taken = self._levels.gram if weights is self.rows.weights else self._taken(np.asarray(weights))
-        return super().gram(weights) - (taken + taken.T) / 2
+        if weights is self.weights:
+            raw, taken = self.raw_gram, self._levels.gram
+        else:
+            raw, taken = self.raw.gram(weights), self._taken(np.asarray(weights))
+        return raw - (taken + taken.T) / 2
 
     def _taken(self, weights: Array) -> Array:
         """Up to symmetry, what the levels take from a Gram matrix with other weights than the fit's."""
@@ -166,23 +162,24 @@ class AbsorbedDesign(Design):
         return twice.against(own) + (cross - among.T) @ shared
 
     def project(self, values: Array) -> Array:
-        plain = super().project(values)
+        plain = self.raw.project(values)
         by_level = (self.effects.summing @ np.atleast_2d(values).T).T
         return plain - self._levels.after(by_level).T.reshape(plain.shape)
 
-    def apply(self, coefficients: Array) -> Array:
-        return super().apply(coefficients) - self.effects.summing.T @ self._levels.times(coefficients)
+    def residuals(self, coefficients: Array) -> Array:
+        effects = self.effects.summing.T @ self._levels.times(coefficients)
+        return self.y - (self.raw.apply(coefficients) - effects)
 
-    def take(self, rows: Array) -> Array:
-        return super().take(rows).toarray() - self._levels.after(self.effects.dummies(rows))
+    def take(self, rows: Array, *, often: bool = False) -> Array:
+        return self.raw.take(rows, often=often).toarray() - self._levels.after(self.effects.dummies(rows))
 
     def sums_by(self, codes: Array, count: int, values: Array) -> Array:
         check_size("Clustering with absorbed effects", count * self.layout.size, "Use fewer bins.")
         by_level = indicator(codes, count, values) @ self.effects.summing.T
-        return dense(super().sums_by(codes, count, values)) - self._levels.after(by_level)
+        return dense(self.raw.sums_by(codes, count, values)) - self._levels.after(by_level)
 
     def leverage(self, bread: Array) -> Array:
-        result, exact = super().leverage(bread), np.arange(len(self.rows))
+        result, exact = self.raw.leverage(bread), np.arange(len(self.rows))
         if len(self.rows) * self.layout.size**2 > _EXACT_WORK:
             # A row can have leverage only if it, or a row that shares its level, has some of its own.
             first = self.effects.codes[0]

@@ -12,6 +12,7 @@ from unifinf._typing import Array
 
 Block = TypeVar("Block")
 Derived = TypeVar("Derived")
+Total = TypeVar("Total")  # anything that `add` adds
 
 
 def sorting_order(values: Array) -> Array:
@@ -41,7 +42,7 @@ class Rows:
     by: tuple[Array | None, ...]
     controls: Array
     order: Array  # where each row stood before sorting
-    weights: Array | None = None
+    weights: Array | None = None  # the sampling weights
     clusters: tuple[Array, ...] = ()
     entity: Array | None = None
     time: Array | None = None  # in periods
@@ -56,18 +57,20 @@ class Rows:
         by: tuple[Array | None, ...],
         controls: Array,
         clusters: tuple[Array, ...] = (),
-        **others: Array | None,
+        weights: Array | None = None,
+        entity: Array | None = None,
+        time: Array | None = None,
     ) -> "Rows":
         order = sorting_order(x[0][0]) if x else np.arange(len(y))
         if x and by[0] is not None:
             order = order[np.argsort(by[0][order], kind="stable")]
 
-        def take(values: Any) -> Any:
-            return None if values is None else np.take(values, order, axis=-1)
+        def take(values: Array) -> Array:
+            return np.take(values, order, axis=-1)
 
-        xs, bys, codes = (tuple(map(take, arrays)) for arrays in (x, by, clusters))
-        rest = {name: take(values) for name, values in others.items()}
-        return cls(take(y), xs, bys, take(controls), order, clusters=codes, **rest)
+        weights, entity, time, *bys = (None if v is None else take(v) for v in (weights, entity, time, *by))
+        xs, codes = tuple(map(take, x)), tuple(map(take, clusters))
+        return cls(take(y), xs, tuple(bys), take(controls), order, weights, codes, entity, time)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -90,15 +93,15 @@ class Source(ABC, Generic[Block]):
         """The blocks after a function, which runs when they are next summed over."""
 
     @abstractmethod
-    def sum(self, function: Callable[[Block], Any], *, history: int | None = None) -> Any:
+    def sum(self, function: Callable[[Block], Total], *, history: int | None = None) -> Total:
         """The sum over blocks of a function's values, which `add` combines.
 
         With `history`, each block also holds the rows of that many periods before its own.
         """
 
     def sum_and_keep(
-        self, function: Callable[[Block], tuple[Any, Derived]], *, history: int | None = None
-    ) -> tuple[Any, "Source[Derived]"]:
+        self, function: Callable[[Block], tuple[Total, Derived]], *, history: int | None = None
+    ) -> tuple[Total, "Source[Derived]"]:
         """Sum the first of a function's two values, and keep the second, which is small, for later sums."""
         pairs = self.map(function)
         return pairs.sum(lambda pair: pair[0], history=history), pairs.map(lambda pair: pair[1])
@@ -124,7 +127,7 @@ class InMemory(Source[Block]):
     def map(self, function: Callable[[Block], Derived]) -> "InMemory[Derived]":
         return InMemory(lambda: function(self.block))
 
-    def sum(self, function: Callable[[Block], Any], *, history: int | None = None) -> Any:
+    def sum(self, function: Callable[[Block], Total], *, history: int | None = None) -> Total:
         return function(self.block)
 
 

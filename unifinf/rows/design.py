@@ -1,23 +1,19 @@
-"""The regressors of a fit on a block of rows, held bin by bin and never as one dense matrix."""
+"""The columns of a regression, and the sums over a block of rows that every estimator is built from."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from unifinf._linalg import indicator, rows_to_csr
-from unifinf._typing import Array, Orders
+from unifinf._typing import Array, Matrix, Orders, Selection
 from unifinf.basis.family import GroupedBasis
+from unifinf.basis.terms import Term
 from unifinf.rows.blocks import Rows
-
-# Pieces stay small enough for the processor's cache, and are kept only up to this many numbers in all.
-_PIECE_ELEMENTS = 2**17
-_KEPT_ELEMENTS = 2**24
-# Up to this many rows, a cell by itself would cost more in calls than in arithmetic.
-_SMALL_CELL = 1000
+from unifinf.rows.effects import Effects
 
 
 class Slot(NamedTuple):
@@ -71,174 +67,56 @@ class Layout:
         )
 
 
-class Piece(NamedTuple):
-    """Equally many rows from each of some cells of the first term, dense on the columns that they use."""
-
-    rows: Any  # a slice or positions for one cell; a row of positions for each of several
-    columns: Array  # cell, column
-    values: Array  # cell, column, row
-
-    def of(self, values: Array) -> Array:
-        """Values for each row (the last axis), by cell and row."""
-        return values[..., self.rows].reshape(*values.shape[:-1], len(self.columns), -1)
-
-    def put(self, target: Array, values: Array) -> None:
-        """Set the rows (the first axis) from values by cell and row."""
-        target[self.rows] = values if len(self.columns) > 1 else values[0]
+def slots(terms: Sequence[Term]) -> list[Slot]:
+    return [Slot(number, term.family) for number, term in enumerate(terms)]
 
 
-def _runs(bounds: Array, group_starts: Array, step: int) -> Iterator[tuple[Array, Any]]:
-    """Cells with their rows, at most `step` at a time. Small cells of one size and group go together."""
-    sizes = np.diff(bounds)
-    is_small = sizes <= min(_SMALL_CELL, step)
-    for cell in np.flatnonzero(~is_small):
-        for start in range(bounds[cell], bounds[cell + 1], step):
-            yield np.array([cell]), slice(start, min(start + step, bounds[cell + 1]))
-    small = np.flatnonzero(is_small & (sizes > 0))
-    kinds = np.searchsorted(group_starts, small, side="right") * (_SMALL_CELL + 1) + sizes[small]
-    for kind in np.unique(kinds):
-        alike, size = small[kinds == kind], kind % (_SMALL_CELL + 1)
-        for start in range(0, len(alike), step // size):
-            cells = alike[start : start + step // size]
-            rows = bounds[cells, None] + np.arange(size)
-            yield cells, rows if len(cells) > 1 else slice(rows[0, 0], rows[0, -1] + 1)
+class Design(ABC):
+    """The regressors X and the outcome y on one block of rows, known by their products.
 
+    `rows.weights` are the sampling weights. `weights` are those of the normal equations, X'W(y - Xb) = 0:
+    the same for least squares, and times the working weights for an estimator that iterates.
+    """
 
-class Design:
-    """The sums that least squares needs. `derivs` asks for a derivative of each term in its place."""
+    effects: Effects | None = None  # absorbed
+    groups: Array | None = None  # sets of whole absorbed levels, each of which keeps its own mean
 
-    def __init__(self, layout: Layout, rows: Rows, derivs: Sequence[Orders] | None = None) -> None:
-        self.layout, self.rows = layout, rows
-        self._derivs = derivs or [(0,) * len(x) for x in rows.x]
-        widths = [
-            slot.family.columns.shape[1] if slot.term == 0 else slot.family.size for slot in layout.slots
-        ]
-        self.width = sum(widths) + layout.ncontrols
-        self._kept: list[Piece] | None = None
+    def __init__(self, layout: Layout, rows: Rows) -> None:
+        self.layout, self.rows, self.y, self.weights = layout, rows, rows.y, rows.weights
 
-    @property
-    def y(self) -> Array:
-        return self.rows.y
+    @abstractmethod
+    def gram(self, weights: Array | None) -> Array:
+        """X' diag(weights) X."""
 
-    def cells(self, term: int, rows: Any = slice(None)) -> tuple[Array, int]:
+    @abstractmethod
+    def project(self, values: Array) -> Array:
+        """X'v, for one variable or for several (a row each)."""
+
+    @abstractmethod
+    def residuals(self, coefficients: Array) -> Array:
+        """The outcome less the fit."""
+
+    @abstractmethod
+    def leverage(self, bread: Array) -> Array:
+        """The diagonal of the hat matrix, X bread X'W."""
+
+    @abstractmethod
+    def take(self, rows: Array, *, often: bool = False) -> Matrix:
+        """Some rows of X. `often` says that most of the others will be taken too."""
+
+    @abstractmethod
+    def sums_by(self, codes: Array, count: int, values: Array) -> Matrix:
+        """A row for each code: the sum over its rows of the regressors times a value."""
+
+    def within(self, values: Array) -> Array:
+        """Further variables (a row each), with any effects absorbed as they were from the regressors."""
+        return values
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.weights is None else values * self.weights
+
+    def cells(self, term: int, rows: Selection = slice(None)) -> tuple[Array, int]:
         """The cell of each row in a term, and the number of cells."""
         family = next(slot.family for slot in self.layout.slots if slot.term == term)
         by = self.rows.by[term]
         return family.cells(self.rows.x[term][:, rows], None if by is None else by[rows]), family.ncells
-
-    @cached_property
-    def _runs(self) -> list[tuple[Array, Any]]:
-        cells, ncells = self.cells(0) if self.layout.slots else (np.zeros(len(self.rows), dtype=int), 1)
-        order = None if (cells[1:] >= cells[:-1]).all() else np.argsort(cells, kind="stable")
-        bounds = np.searchsorted(cells, np.arange(ncells + 1), sorter=order)
-        group_starts = self.layout.slots[0].family.first_cells if self.layout.slots else np.zeros(1)
-        runs = _runs(bounds, group_starts, max(_PIECE_ELEMENTS // self.width, 1024))
-        return [(cells, run if order is None else order[run]) for cells, run in runs]
-
-    def pieces(self) -> Iterable[Piece]:
-        if self._kept is None and self.width * len(self.rows) <= _KEPT_ELEMENTS:
-            self._kept = list(self._computed_pieces())
-        return self._computed_pieces() if self._kept is None else self._kept
-
-    def _computed_pieces(self) -> Iterator[Piece]:
-        return (self._piece(cells, rows) for cells, rows in self._runs)
-
-    def _piece(self, cells: Array, rows: Any) -> Piece:
-        flat = rows if len(cells) == 1 else rows.ravel()
-        controls, done = self.rows.controls[:, flat], 0
-        columns = np.empty((len(cells), self.width), dtype=np.intp)
-        values = np.empty((self.width, controls.shape[1]))
-        for (term, family), start in zip(self.layout.slots, self.layout.starts):
-            x, by, deriv = self.rows.x[term][:, flat], self.rows.by[term], self._derivs[term]
-            if term == 0:
-                own, part = family.columns[cells], family.in_cells(x, cells, deriv)
-            else:
-                own, part = (
-                    np.arange(family.size),
-                    family.matrix(x, None if by is None else by[flat], deriv).toarray().T,
-                )
-            columns[:, done : done + len(part)], values[done : done + len(part)] = start + own, part
-            done += len(part)
-        columns[:, done:], values[done:] = self.layout.controls, controls
-        return Piece(rows, columns, values.reshape(self.width, len(cells), -1).swapaxes(0, 1))
-
-    def gram(self, weights: Array | None) -> Array:
-        """The sum over rows of a weight times the outer product of the regressors."""
-        size = self.layout.size
-        total = np.zeros(size * size)
-        for piece in self.pieces():
-            _, columns, values = piece
-            # Without the copy numpy calls BLAS's symmetric product, which is slow on so few rows.
-            weighted = values.copy() if weights is None else values * piece.of(weights)[:, None]
-            entries = size * columns[:, :, None] + columns[:, None]
-            np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
-        return total.reshape(size, size)
-
-    def project(self, values: Array) -> Array:
-        """The sum over rows of the regressors times a value, or times several (one row each)."""
-        several = np.atleast_2d(values)
-        total = np.zeros((self.layout.size, len(several)))
-        for piece in self.pieces():
-            np.add.at(total, piece.columns, piece.values @ piece.of(several).transpose(1, 2, 0))
-        return total if values.ndim > 1 else total[:, 0]
-
-    def normal_equations(self) -> tuple[Array, Array]:
-        return self.gram(self.rows.weights), self.project(self.rows.weighted(self.y))
-
-    def apply(self, coefficients: Array) -> Array:
-        result = np.empty(len(self.rows))
-        for piece in self.pieces():
-            piece.put(result, (coefficients[piece.columns][:, None] @ piece.values)[:, 0])
-        return result
-
-    def leverage(self, bread: Array) -> Array:
-        """The diagonal of the hat matrix of the regressors."""
-        result = np.empty(len(self.rows))
-        for piece in self.pieces():
-            _, columns, values = piece
-            through = bread[columns[:, :, None], columns[:, None]] @ values
-            piece.put(result, np.einsum("cij,cij->cj", through, values))
-        return self.rows.weighted(result)
-
-    @cached_property
-    def _sparse(self) -> Any:
-        """All the regressors in CSR form, with one row for each row."""
-        values = np.empty((len(self.rows), self.width))
-        columns = np.empty(values.shape, dtype=np.int32)
-        for piece in self.pieces():
-            piece.put(values, piece.values.swapaxes(1, 2))
-            piece.put(columns, piece.columns[:, None])
-        return rows_to_csr(values, columns, self.layout.size)
-
-    def prepare_to_take(self) -> None:
-        """Say that most rows will be taken, a few at a time."""
-        assert self._sparse is not None
-
-    def take(self, rows: Array) -> Any:
-        """The regressors of some rows, as a sparse or a dense matrix."""
-        if 20 * len(rows) > len(self.rows) or "_sparse" in vars(self):
-            return self._sparse[rows]
-        matrix = sparse.hstack(
-            [sparse.csr_array((len(rows), self.layout.starts[-1])), self.rows.controls[:, rows].T]
-        )
-        for term, (x, by) in enumerate(zip(self.rows.x, self.rows.by)):
-            matrix = matrix + self.layout.term_matrix(term, x[:, rows], None if by is None else by[rows])
-        return sparse.csr_array(matrix)
-
-    def has_sparse_sums(self, count: int) -> bool:
-        return count * self.layout.size > max(self.width * len(self.rows), _PIECE_ELEMENTS)
-
-    def sums_by(self, codes: Array, count: int, values: Array) -> Any:
-        """For each label, the sum of the regressors times a value: dense, unless that is mostly zeros."""
-        if self.has_sparse_sums(count):
-            return indicator(codes, count, values) @ self._sparse
-        total = np.zeros(self.layout.size * count)
-        for piece in self.pieces():
-            labels, factors = piece.of(codes), piece.of(values)
-            for columns, regressors in zip(piece.columns.T, piece.values.swapaxes(0, 1)):
-                np.add.at(total, (count * columns[:, None] + labels).ravel(), (regressors * factors).ravel())
-        return total.reshape(self.layout.size, count).T
-
-    def within(self, values: Array) -> Array:
-        """Further variables, treated as the regressors were."""
-        return values

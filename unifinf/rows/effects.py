@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from unifinf._linalg import indicator, rows_to_csr
-from unifinf._typing import Array
+from unifinf._typing import Array, Sparse
 
 # Up to this many levels beside the largest effect, the effects' normal equations are solved directly.
 MAX_DIRECT_LEVELS = 4000
@@ -36,14 +35,14 @@ class Effects:
         self._shares = sparse.csr_array(self._between.multiply(1 / self.level_weights[:first, None]))
         self._rest = products[first:, first:]
 
-    def cross_products(self, weights: Array) -> Any:
+    def cross_products(self, weights: Array) -> Sparse:
         """The weighted cross products of all the dummies."""
-        blocks: list[list[Any]] = [[None] * len(self.codes) for _ in self.codes]
+        blocks: list[list[Sparse | None]] = [[None] * len(self.codes) for _ in self.codes]
         for j, (codes, count) in enumerate(zip(self.codes, self.counts)):
             blocks[j][j] = sparse.diags(np.bincount(codes, weights, count), format="csr")
             for k in range(j):
-                blocks[k][j] = sparse.csr_array((weights, (self.codes[k], codes)), (self.counts[k], count))
-                blocks[j][k] = blocks[k][j].T.tocsr()
+                pairs = sparse.csr_array((weights, (self.codes[k], codes)), (self.counts[k], count))
+                blocks[k][j], blocks[j][k] = pairs, pairs.T.tocsr()
         return sparse.csr_array(sparse.bmat(blocks, "csr"))
 
     @property
@@ -79,23 +78,23 @@ class Effects:
         return int(csgraph.connected_components(links, directed=False)[0])
 
     @cached_property
-    def spread(self) -> Any:
-        """What one unit of each later level adds to all levels, as the largest effect makes way for it."""
+    def spread(self) -> Sparse:
+        """The change in all effects per unit of each smaller effect's level, with the largest refitted."""
         return sparse.csr_array(sparse.vstack([-self._shares, sparse.identity(self._rest.shape[0])], "csr"))
 
     def later_levels(self, target: Array, sums: Array) -> Array:
-        """The levels beside the largest effect, from their sums of variables within it, and raw."""
+        """Solve for all effects but the largest, from sums net of that one (`target`) and raw ones."""
         return self._inverse[0] @ target if self.is_direct else self._iterate(target, sums)
 
-    def members(self, effect: int, groups: Array) -> Any:
+    def members(self, effect: int, groups: Array) -> Sparse:
         """The matrix of all levels by groups, from the group of each level of one effect."""
         levels = sum(self.counts[:effect]) + np.arange(len(groups))
         return sparse.csr_array(
             (np.ones(len(groups)), (levels, groups)), (sum(self.counts), groups.max() + 1)
         )
 
-    def dummies(self, rows: Array) -> Any:
-        """Of some rows."""
+    def dummies(self, rows: Array) -> Sparse:
+        """The dummies of all the effects, on some rows."""
         levels = [start + codes[rows] for start, codes in zip(np.cumsum([0, *self.counts]), self.codes)]
         columns = np.column_stack(levels)
         return rows_to_csr(np.ones(columns.shape), columns, sum(self.counts))

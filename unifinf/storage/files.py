@@ -60,7 +60,7 @@ def _novelty(document: dict[str, Any]) -> str | None:
     return None if document["model"] in _MODELS else f"holds a {document['model']!r} model"
 
 
-def _read(stream: IO[bytes], name: str) -> Any:
+def _read(stream: IO[bytes], name: str) -> object:
     with _as_damage(name), zipfile.ZipFile(stream) as archive:
         document = json.loads(archive.read("unifinf.json"))
         if (novelty := _novelty(document)) is None:
@@ -73,7 +73,7 @@ def _read(stream: IO[bytes], name: str) -> Any:
     )
 
 
-def _restored(model: str, state: State) -> Any:
+def _restored(model: str, state: State) -> object:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnifinfWarning)  # they were given when the model was fitted
         return _MODELS[model](state)
@@ -138,6 +138,6 @@ def dumps(model: str, state: State) -> bytes:
     return stream.getvalue()
 
 
-def loads(content: bytes) -> Any:
+def loads(content: bytes) -> object:
     """Pickles name this function, so it must keep its name and its module."""
     return _read(io.BytesIO(content), "The pickle")

@@ -74,7 +74,11 @@ def test_fitted_values_are_the_coefficients_plus_the_effects(data, formula, opti
     rows = data.loc[res.resid.index]
     new = pd.DataFrame({"lag(y)": rows["past"], "x": rows["x"]})
     effects = res.effects[rows["id"]].to_numpy() + res.time_effects[rows["t"]].to_numpy()
-    assert_allclose(res.fittedvalues, res._exog() @ res.params + effects, atol=1e-9)
+    assert_allclose(
+        res.fittedvalues,
+        res._solution.design_matrix(res._panel.sample.controls) @ res.params + effects,
+        atol=1e-9,
+    )
     assert_allclose(res.fittedvalues + res.resid, rows["y"])
     assert_allclose(res.predict(new.assign(id=rows["id"], t=rows["t"])), res.fittedvalues, atol=1e-9)
     assert res.predict(new).mean() == pytest.approx(rows["y"].mean())

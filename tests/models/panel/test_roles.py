@@ -91,7 +91,7 @@ def test_every_term_that_reads_a_handmade_lag_is_a_lag(data, by_hand, written, o
     first, second = (panel(formula, data).fit(**options) for formula in (by_hand, written))
     # The analytic correction lacks a handmade lag's value after each entity's last row.
     assert_allclose(first.params, second.params, atol=1e-9 if "method" in options else 0.03)
-    assert first._data.dynamic == second._data.dynamic
+    assert first._panel.dynamic == second._panel.dynamic
 
 
 @each_estimator

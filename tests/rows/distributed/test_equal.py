@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import unifinf as uif
-from unifinf.covariance import calibrated
 from unifinf.rows.distributed import sorting as marginal
 from unifinf.rows.distributed import tasks
 
@@ -52,8 +51,8 @@ def test_series(case, frame, partitioned, assert_same):
 
 @pytest.mark.parametrize("options", [{}, TWO_WAY, {"cov_type": "HAC", "cov_kwds": {"maxlags": 12}}])
 def test_calibration_for_large_problems(options, frame, partitioned, assert_same, monkeypatch):
-    monkeypatch.setattr("unifinf.covariance.sets._EXACT_WORK", 0)
-    monkeypatch.setattr(calibrated, "_EXACT_ROWS", 0)
+    monkeypatch.setattr("unifinf.covariance.leave_out._EXACT_WORK", 0)
+    monkeypatch.setattr("unifinf.covariance.independent._EXACT_ROWS", 0)
     monkeypatch.setattr(tasks, "_LARGE_ARRAY", 1)
     models = [uif.series("y ~ s(x, nbins=30) + w", data) for data in (partitioned(frame), frame)]
     assert_same(*(model.fit(**options) for model in models))
@@ -149,7 +148,7 @@ def test_a_sort_in_several_stages_is_exact(variable, frame, partitioned, monkeyp
     monkeypatch.setattr(marginal, "ROWS_PER_SHARD", 300)
     monkeypatch.setattr(marginal, "FAN", 3)
     fit = uif.series(f"z ~ s({variable}, by=kind, nbins=1)", partitioned(frame)).fit()
-    for (ours,), (_, values) in zip(fit._regression.terms[0].marginals, frame.groupby("kind")[variable]):
+    for (ours,), (_, values) in zip(fit._fit.terms[0].marginals, frame.groupby("kind")[variable]):
         values = np.sort(values)
         assert len(ours._shards.tasks) > marginal.FAN
         assert (ours.size, ours.ndistinct) == (len(values), len(set(values)))

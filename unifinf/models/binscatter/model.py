@@ -1,18 +1,24 @@
 """Binscatter: the model."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unifinf._checks import check_choice, check_flag, check_integer
-from unifinf._typing import PerRow
+from unifinf._typing import CovKwds, DataLike, Freq, Missing, PerRow, SeveralPerRow
 from unifinf.basis.terms import with_defaults
 from unifinf.covariance.options import CovType
-from unifinf.curves.fit import BiasCorrection, Method
+from unifinf.curves.bias import CORRECTIONS, BiasCorrection, Correction
+from unifinf.curves.description import bin_changes
+from unifinf.curves.fit import SeriesFit
 from unifinf.data.formulas.smooth import MAX_DEGREE
+from unifinf.estimators.least_squares import LeastSquares
+from unifinf.exceptions import CorrectionUnidentified, DataWarning, warned
 from unifinf.models.binscatter.results import BinscatterResults
-from unifinf.models.series.model import CORRECTIONS, SeriesOLS
+from unifinf.models.regression import require_data
+from unifinf.models.series.model import SeriesOLS
 from unifinf.storage.files import register
 
 
@@ -33,7 +39,13 @@ class Binscatter(SeriesOLS):
     _curve: tuple[int, int]
 
     def __init__(
-        self, endog: Any, x: Any, controls: Any = None, *, curve: tuple[int, int] = (3, 3), **options: Any
+        self,
+        endog: ArrayLike,
+        x: ArrayLike,
+        controls: ArrayLike | None = None,
+        *,
+        curve: tuple[int, int] = (3, 3),
+        **options: Any,
     ) -> None:
         super().__init__(endog, x, controls, **options)
         self._read_curve(curve)
@@ -42,16 +54,16 @@ class Binscatter(SeriesOLS):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: DataLike,
         *,
         curve: tuple[int, int] = (3, 3),
         weights: PerRow = None,
-        absorb: Any = None,
+        absorb: SeveralPerRow = None,
         entity: PerRow = None,
         time: PerRow = None,
         subset: PerRow = None,
-        freq: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
+        freq: Freq = None,
+        missing: Missing = "drop",
     ) -> "Binscatter":
         """A binscatter, from a formula such as ``"y ~ s(x) + w"``.
 
@@ -75,8 +87,8 @@ class Binscatter(SeriesOLS):
         model._read_curve(curve)
         return model
 
-    def _read_curve(self, curve: Any) -> None:
-        specs = self._dataset.specs
+    def _read_curve(self, curve: tuple[int, int]) -> None:
+        specs = require_data(self._dataset).specs
         if len(specs) > 1 or len(specs[0].variables) > 1 or specs[0].basis not in ("bspline", "piecewise"):
             raise ValueError(
                 "A binscatter has one s() term, in one variable, with basis 'bspline' or 'piecewise'. Use "
@@ -93,7 +105,7 @@ class Binscatter(SeriesOLS):
     def fit(
         self,
         cov_type: CovType = "HC1",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: CovKwds = None,
         *,
         use_t: bool = False,
         bias_correction: BiasCorrection = "auto",
@@ -114,18 +126,24 @@ class Binscatter(SeriesOLS):
         BinscatterResults
         """
         uses_curve = check_choice("bias_correction", bias_correction, CORRECTIONS) in ("auto", "higher_order")
-        dots = with_defaults(self._own_dataset().specs[0], 0).degree or 0
+        dots = with_defaults(require_data(self._dataset).specs[0], 0).degree or 0
         if uses_curve and self._curve[0] < dots:
             raise ValueError(f"curve={self._curve} has a lower degree than the dots' {dots}. Raise it.")
-        method = Method(
-            bias_correction, check_flag("small_sample", small_sample), self._curve if uses_curve else None
-        )
-        return BinscatterResults._fit(
-            self, self._data(cov_type, cov_kwds), method, check_flag("use_t", use_t)
-        )
+        small_sample, use_t = check_flag("small_sample", small_sample), check_flag("use_t", use_t)
+        data, dependence = self._prepared(cov_type, cov_kwds)
+        regress, notes = partial(SeriesFit.of, LeastSquares(), data.problem, dependence), []
+        try:
+            fit = regress(Correction(bias_correction, self._curve if uses_curve else None), small_sample)
+        except CorrectionUnidentified:
+            fit = regress(Correction(None), small_sample)
+            notes.append(
+                "The bins hold too few distinct values for the curve, so the band is that of the dots' own "
+                "fit, without bias correction. Use fewer bins, or a curve of lower degree."
+            )
+        return BinscatterResults(self, data, fit, use_t, warned(bin_changes(fit) + notes, DataWarning))
 
 
 binscatter = Binscatter.from_formula
 
 
-register("binscatter", BinscatterResults._restore)
+register("binscatter", partial(Binscatter._load, BinscatterResults))

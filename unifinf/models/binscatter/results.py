@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_flag, check_integer
-from unifinf._typing import Array, Orders
+from unifinf._typing import Array, At, Orders, TermName
 from unifinf.basis.family import GroupedBasis
-from unifinf.curves.fit import Method, Regression
-from unifinf.exceptions import CorrectionUnidentified
+from unifinf.curves.bias import Correction
+from unifinf.curves.fit import SeriesFit
+from unifinf.estimators.estimate import FittedBlock
 from unifinf.inference.band import Band, interval_columns
 from unifinf.inference.curve import Curve
 from unifinf.inference.evaluation import Request, evaluate
@@ -23,7 +24,6 @@ from unifinf.models.series.results import SeriesResults
 from unifinf.report import band_plots
 from unifinf.report.plots import Entry
 from unifinf.rows.blocks import Rows
-from unifinf.rows.prepared import RegressionData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,27 +47,10 @@ class BinscatterResults(SeriesResults):
     _kind = "binscatter"
     _title = "Binscatter Results"
 
-    @classmethod
-    def _regress(cls, data: RegressionData, method: Method) -> tuple[Regression, list[str]]:
-        try:
-            return super()._regress(data, method)
-        except CorrectionUnidentified:
-            note = (
-                "The bins hold too few distinct values for the curve, so the band is that of the dots' own "
-                "fit, without bias correction. Use fewer bins, or a curve of lower degree."
-            )
-            return Regression.fit(data.problem, data.covariance, Method(None, method.small_sample)), [note]
-
-    @classmethod
-    def _model_class(cls) -> Any:
-        from unifinf.models.binscatter.model import Binscatter
-
-        return Binscatter
-
     @cached_property
     def _bins(self) -> pd.DataFrame:
         """Each bin's group, mean of x, number of rows and edges."""
-        term = self._regression.terms[0]
+        term = self._fit.terms[0]
         nobs, weight, total = self._solution.problem.source.sum(partial(_bin_sums, term.family))
         knots = [bins.knots for (bins,) in term.partitions]
         left, right = np.concatenate([k[:-1] for k in knots]), np.concatenate([k[1:] for k in knots])
@@ -87,8 +70,8 @@ class BinscatterResults(SeriesResults):
         """
         return self._dots(Request(), "mean", 0.05)
 
-    def _dots(self, request: Request, at: Any, alpha: float) -> pd.DataFrame:
-        curve, scale, frames = self._curve(None, at), self._regression.terms[0].scales[0], {}
+    def _dots(self, request: Request, at: At, alpha: float) -> pd.DataFrame:
+        curve, scale, frames = self._curve(None, at), self._fit.terms[0].scales[0], {}
         for group, bins in self._bins.groupby("group"):
             label = None if curve.groups is None else curve.groups.tolist()[group]
             process = evaluate(
@@ -104,28 +87,29 @@ class BinscatterResults(SeriesResults):
         return frames[None] if curve.groups is None else pd.concat(frames, names=[curve.by])
 
     @property
-    def bin_index(self) -> Any:
+    def bin_index(self) -> pd.Series:
         """The bin of each row used, from 0 within its group."""
-        return self._data.per_row(self._solution.fit.blocks, _bin_index, "bin", int)
+        return self._data.per_row(self._solution.estimate.blocks, _bin_index, "bin", int)
 
     @cached_property
-    def _regressions_to_test(self) -> dict[int, Regression]:
+    def _fits_to_test(self) -> dict[int, SeriesFit]:
         return {}
 
-    def _curve_to_test(self, term: Any, at: Any, deriv: Orders) -> Curve:
+    def _curve_to_test(self, term: TermName, at: At, deriv: Orders) -> Curve:
         """Hundreds of bins would leave a test no power, so it gets the bins of a smooth spline."""
-        regression, (order,) = self._regression, deriv
-        dots = regression.terms[0]
-        if not dots.spec.is_automatic or dots.is_saturated:
+        fit, (order,) = self._fit, deriv
+        if not fit.terms[0].spec.is_automatic or fit.terms[0].is_saturated:
             return self._curve(term, at)
         degree = max(3, order + 1)
-        if order not in self._regressions_to_test:
-            spline = regression.problem.terms[0].with_degree(degree, degree, "bspline")
-            method = Method(regression.method.correction and "higher_order", regression.method.small_sample)
-            self._regressions_to_test[order] = Regression.fit(
-                regression.problem, regression.covariance, method, terms=[spline], derivs=[deriv]
+        if order not in self._fits_to_test:
+            problem = replace(
+                fit.problem, terms=[fit.problem.terms[0].with_degree(degree, degree, "bspline")]
             )
-        curve = self._curve_of(self._regressions_to_test[order], term, at)
+            correction = Correction(fit.correction.name and "higher_order")
+            self._fits_to_test[order] = SeriesFit.of(
+                fit.estimator, problem, fit.dependence, correction, fit.small_sample, derivs=[deriv]
+            )
+        curve = self._curve_of(self._fits_to_test[order], term, at, refits_null=fit.small_sample)
         curve.note = (
             f"The test chose its own bins ({bins_words(curve.nbins)}), for a spline of degree {degree}."
         )
@@ -133,7 +117,7 @@ class BinscatterResults(SeriesResults):
 
     def plot(  # type: ignore[override]
         self,
-        term: str | int | None = None,
+        term: TermName = None,
         *,
         band: bool = True,
         intervals: bool = False,
@@ -183,8 +167,8 @@ class BinscatterResults(SeriesResults):
         return band_plots.finish(ax, drawn._frame.index.names[-1], drawn._quantity, entries)
 
     def _draw(
-        self, drawn: Band, request: Request, at: Any, layers: Layers, ax: Any
-    ) -> tuple[Any, list[Entry]]:
+        self, drawn: Band, request: Request, at: At, layers: Layers, ax: "Axes | None"
+    ) -> tuple["Axes", list[Entry]]:
         """The axes with the band and the dots on them, and the entries of the legend."""
         groups = request.group if isinstance(request.group, tuple | list) else [request.group]
         if len(groups) == 2:
@@ -198,14 +182,14 @@ class BinscatterResults(SeriesResults):
         dots = dots if request.group is None else dots.loc[groups[0]]
         return plot_binscatter(drawn, dots, self._dots_words(request.deriv), layers, ax)
 
-    def _dots_words(self, deriv: Any) -> str:
+    def _dots_words(self, deriv: int | Orders) -> str:
         if np.any(deriv):
             return f"{'slope' if np.sum(deriv) == 1 else 'derivative'} in each bin"
-        return "fit in each bin" if self._regression.terms[0].degree else "bin means"
+        return "fit in each bin" if self._fit.terms[0].degree else "bin means"
 
-    def _overlay(self, degree: int, request: Request, at: Any) -> list[pd.Series]:
+    def _overlay(self, degree: int, request: Request, at: At) -> list[pd.Series]:
         """Each group's polynomial, on the band's grid."""
-        curve = self._curve_of(self._regression, None, at)
+        curve = self._curve_of(self._fit, None, at, refits_null=False)
         null = polynomial(check_integer("polynomial", degree, 0, 20), curve.axes())
         fitted, misfit = evaluate(curve, request), evaluate(curve.less_least_squares(null), request)
         return [
@@ -214,6 +198,7 @@ class BinscatterResults(SeriesResults):
         ]
 
 
-def _bin_index(block: Any) -> Array:
+def _bin_index(block: FittedBlock) -> Array:
     cells, by = block.design.cells(0)[0], block.rows.by[0]
-    return cells if by is None else cells - block.design.layout.slots[0].family.first_cells[by]
+    firsts = block.design.layout.slots[0].family.first_cells
+    return block.rows.unsorted(cells if by is None else cells - firsts[by])

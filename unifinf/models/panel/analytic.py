@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from unifinf._linalg import indicator
 from unifinf._typing import Array
-from unifinf.estimators.estimate import LinearFit
-from unifinf.models.panel.panel_problem import PanelProblem, Roles
-from unifinf.models.panel.weighted import Level
+from unifinf.estimators.estimate import Estimate
+from unifinf.models.panel.level import AverageEffect
+from unifinf.models.panel.panel_problem import PanelProblem
+from unifinf.models.panel.roles import Roles
 from unifinf.rows.blocks import only_block
 
 
@@ -27,7 +27,7 @@ def truncation(problem: PanelProblem) -> int:
     return round(float(problem.lengths.mean()) ** (1 / 3))
 
 
-def analytic(level: Level, dynamic: Roles, ahead: Ahead) -> LinearFit:
+def analytic(level: AverageEffect, dynamic: Roles, ahead: Ahead) -> Estimate:
     """The within fit, with its coefficients moved by the inverse Gram matrix times N times equation 11.
 
     That equation pairs the basis at y[t + j] with the residual at t; the theorem misprints it as t + j.
@@ -51,10 +51,10 @@ def _past_residuals(problem: PanelProblem, resid: Array) -> Array:
     return total / problem.lengths[problem.entity]
 
 
-def _term_score(level: Level, number: int, x: Array, past: Array) -> Array:
+def _term_score(level: AverageEffect, number: int, x: Array, past: Array) -> Array:
     problem, known = level.problem, ~np.isnan(x).any(axis=0)
     by = problem.rows.by[number]
-    basis: Any = level.within.layout.term_matrix(number, x[:, known], None if by is None else by[known])
+    basis = level.within.layout.term_matrix(number, x[:, known], None if by is None else by[known])
     totals = np.bincount(problem.level_groups[known], past[known], len(level.sizes))
     return basis.T @ past[known] - totals @ level.means
 

@@ -6,14 +6,16 @@ than the selectors of series regression choose, which balance that bias against 
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 from scipy import special
 
 from unifinf.basis import wavelet
 from unifinf.basis.terms import Term
-from unifinf.covariance.published import Covariance
+from unifinf.covariance.dependence import Dependence
 from unifinf.curves.imse import Counts, Selector, binned, largest_feasible
-from unifinf.estimators.estimate import LinearFit
+from unifinf.estimators.estimate import Estimate
+from unifinf.estimators.least_squares import LeastSquares
 from unifinf.exceptions import Unidentified
 from unifinf.models.panel.panel_problem import PanelProblem
 
@@ -23,17 +25,17 @@ _MOST_COEFFICIENTS = 400
 _FEWEST_ROWS_PER_COEFFICIENT = 10
 
 
-def choose_bins(problem: PanelProblem, covariance: Covariance, by_default: Sequence[bool]) -> Counts:
+def choose_bins(problem: PanelProblem, dependence: Dependence, by_default: Sequence[bool]) -> Counts:
     """`by_default` marks the terms that say nothing of their bins. One that names a selector gets it."""
     terms = problem.terms
     ruled = [number for number, term in enumerate(terms) if term.spec.is_automatic and by_default[number]]
     counts: Counts = [None] * len(terms)
     if sum(term.spec.is_automatic for term in terms) > len(ruled):
-        counts = Selector(problem, terms, covariance).counts()
+        counts = Selector(LeastSquares(), problem, dependence).counts()
     for number in ruled:
         counts[number] = [_rule(terms[number], each[0].size) for each in terms[number].marginals]
     if ruled:
-        counts, fit = largest_feasible(terms, counts, problem.least_squares)
+        counts, fit = largest_feasible(terms, counts, partial(LeastSquares().fit, problem))
         start = counts
         for number in ruled:
             counts, fit = _doubled_while_better(problem, counts, fit, number)
@@ -59,13 +61,13 @@ def _scaled(counts: Counts, number: int, factor: float) -> Counts:
 
 
 def _doubled_while_better(
-    problem: PanelProblem, counts: Counts, fit: LinearFit, number: int
-) -> tuple[Counts, LinearFit]:
+    problem: PanelProblem, counts: Counts, fit: Estimate, number: int
+) -> tuple[Counts, Estimate]:
     most = min(_MOST_COEFFICIENTS, fit.df_resid / _FEWEST_ROWS_PER_COEFFICIENT)
     while len(fit.layout.of_term(number)) * 2 ** problem.terms[number].ndim <= most:
         doubled = _scaled(counts, number, 2)
         try:
-            finer = problem.least_squares(binned(problem.terms, doubled))
+            finer = LeastSquares().fit(problem, binned(problem.terms, doubled))
         except Unidentified:
             break
         added = finer.rank - fit.rank

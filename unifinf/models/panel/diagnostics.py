@@ -4,22 +4,23 @@ import numpy as np
 
 from unifinf._checks import listing
 from unifinf._typing import Array
-from unifinf.models.panel.echoes import persistence
+from unifinf.data.sample import Sample
+from unifinf.data.time.handmade import LAGS
 from unifinf.models.panel.instrumental import WEAK
 from unifinf.models.panel.panel_data import PanelData
-from unifinf.models.panel.panel_fit import PanelRegression
+from unifinf.models.panel.panel_fit import PanelFit
 from unifinf.models.panel.panel_sample import JACKKNIVES, TOO_SHORT
-from unifinf.models.panel.roles import regressors
-from unifinf.rows.design import Design
+from unifinf.models.panel.roles import lag_detector, regressors
+from unifinf.rows.binned import BinnedDesign
 
 # With fewer periods than this for the average entity, a correction leaves much of the bias.
 _SHORT = 6
 _NEAR_UNIT_ROOT = 0.95
 
 
-def doubts(data: PanelData, regression: PanelRegression) -> list[str]:
+def cautions(data: PanelData, regression: PanelFit) -> list[str]:
     """Each is a warning, and a note in the summary."""
-    name = regression.method.correction
+    name = regression.method
     if name is None:
         return []
     if name == "iv":
@@ -38,7 +39,7 @@ def _of_roles(data: PanelData) -> list[str]:
     ]
 
 
-def _of_instruments(data: PanelData, regression: PanelRegression) -> list[str]:
+def _of_instruments(data: PanelData, regression: PanelFit) -> list[str]:
     found, first_stage = [], regression.details.first_stage
     assert first_stage is not None
     if data.sample.extra and not any(data.endogenous.flags):
@@ -83,11 +84,10 @@ def _of_length(data: PanelData, name: str) -> list[str]:
     return []
 
 
-def _of_persistence(data: PanelData, regression: PanelRegression) -> list[str]:
-    fit, rows = regression.center.fit, data.problem.rows
-    fitted = rows.unsorted(Design(fit.layout, rows).apply(fit.coefficients))
-    variables = [values for each in regressors(data.sample) for values in each.values]
-    total = persistence(data.echoes, variables, fitted)
+def _of_persistence(data: PanelData, regression: PanelFit) -> list[str]:
+    fit, rows = regression.center.estimate, data.problem.rows
+    fitted = rows.unsorted(BinnedDesign(fit.layout, rows).apply(fit.coefficients))
+    total = _persistence(data.sample, fitted)
     if total is None or total < _NEAR_UNIT_ROOT:
         return []
     return [
@@ -96,6 +96,31 @@ def _of_persistence(data: PanelData, regression: PanelRegression) -> list[str]:
         "outcome, so here it can overshoot or fall short, and its standard errors do not show that. Compare "
         "with the other values of bias_correction."
     ]
+
+
+def _persistence(sample: Sample, fitted: Array) -> float | None:
+    """The sum of the coefficients on the outcome's lags, in levels; None if no variable is such a lag.
+
+    For a curve or an interaction it is that of the linear model nearest to the fitted values.
+    """
+    detector, variables = (
+        lag_detector(sample),
+        [values for each in regressors(sample) for values in each.values],
+    )
+    matches = [detector.match(values, sample.y, LAGS) for values in variables]
+    found = [(j, match) for j, match in enumerate(matches) if match and match.relation in ("same", "level")]
+    if not found:
+        return None
+    entity = np.unique(detector.entity, return_inverse=True)[1]
+    columns = np.array([values[detector.rows] for values in (*variables, fitted)])
+    columns -= np.array([(np.bincount(entity, each) / np.bincount(entity))[entity] for each in columns])
+    sizes = np.maximum(np.linalg.norm(columns[:-1], axis=1), np.finfo(float).tiny)
+    slopes = np.linalg.lstsq(columns[:-1].T / sizes, columns[-1], rcond=1e-10)[0] / sizes
+    # Beside a lagged level, lagged changes add nothing to the sum, as in a Dickey-Fuller regression.
+    of_levels = any(match.relation == "level" for _, match in found)
+    return of_levels + float(
+        sum(slopes[j] * match.slope for j, match in found if (match.relation == "level") == of_levels)
+    )
 
 
 def jackknife_limits(lengths: Array, cov_type: str) -> list[str]:

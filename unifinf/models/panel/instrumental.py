@@ -8,24 +8,27 @@ covariance weights the moments instead, as in the first step of Arellano and Bon
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from unifinf._checks import check_size
-from unifinf._linalg import dense
-from unifinf._typing import Array
+from unifinf._linalg import dense, inverse_root
+from unifinf._typing import Array, Matrix
 from unifinf.basis import partition
 from unifinf.basis.family import GroupedBasis
 from unifinf.basis.line import Spline
 from unifinf.basis.marginal import SortedValues
 from unifinf.basis.product import TensorProduct
 from unifinf.basis.terms import Term
-from unifinf.estimators.estimate import LinearFit, inverse_on
+from unifinf.estimators.estimate import Estimate
+from unifinf.estimators.identification import inverse_on
+from unifinf.estimators.two_stage import FirstStage
 from unifinf.exceptions import Unidentified
-from unifinf.models.panel.panel_problem import PanelProblem, Roles
-from unifinf.models.panel.weighted import Level, no_weights, weighted_fit
+from unifinf.models.panel.level import AverageEffect
+from unifinf.models.panel.panel_problem import PanelProblem
+from unifinf.models.panel.roles import Roles
 from unifinf.rows.blocks import add
 
 # The lags of each regressor that serve as its instruments, however long the panel.
@@ -54,12 +57,7 @@ class Instruments:
         return any(map(all, zip(self.dynamic.flags, self.endogenous.flags)))
 
 
-class FirstStage(NamedTuple):
-    rank: int  # the number of linearly independent instruments
-    strength: float  # the F statistic of the worst predicted combination of the regressors
-
-
-class _Moments(NamedTuple):
+class _InstrumentSums(NamedTuple):
     """Sums over the differenced equations. The first instruments are the dummies of the periods."""
 
     instruments: Array
@@ -68,22 +66,24 @@ class _Moments(NamedTuple):
     regressors: Array
 
 
-def instrumental(level: Level, terms: Sequence[Term], given: Instruments) -> tuple[LinearFit, FirstStage]:
-    """The estimator's weights on the rows in levels, which sum to zero in each entity."""
-    within, equations = level.within, _Differences(level.problem, terms, given)
+def arellano_bond(
+    problem: PanelProblem, given: Instruments, within: Estimate, terms: Sequence[Term]
+) -> tuple[Array, FirstStage]:
+    """The best combination of the instruments for each coefficient, carried back to the rows in levels."""
+    level, equations = AverageEffect(problem, within), _Differences(problem, terms, given)
     sums = equations.moments()
-    root = _inverse_root(sums.in_levels)
+    root = inverse_root(sums.in_levels)
     moments = _less_projection(root.T @ sums.cross, root.T @ sums.instruments[:, : equations.nperiods])
     gram = moments.T @ moments + level.means.T * level.sizes @ level.means
     free = np.flatnonzero(np.diag(within.bread))
-    bread = inverse_on(gram, free, np.sqrt(np.diag(within.gram)), _too_few)
+    bread = inverse_on(gram, free, np.sqrt(np.diag(within.hessian)), _too_few)
     first_stage = _first_stage(sums, equations.nperiods, len(equations.rows))
-    weights, mixing = no_weights(within), root @ moments @ bread
+    weights, mixing = level.no_weights(problem.nobs), root @ moments @ bread
     for run in equations.runs:
         in_differences = equations.instruments(run) @ mixing
         weights[equations.rows[run]] += in_differences
         weights[equations.earlier[1, run]] -= in_differences
-    return weighted_fit(level, weights), first_stage
+    return level.impose(weights), first_stage
 
 
 def _too_few(column: int) -> str:
@@ -118,7 +118,7 @@ class _Differences:
             values[:-1, start:stop] = dense(part)
         return values
 
-    def _outside(self) -> Iterator[Any]:
+    def _outside(self) -> Iterator[Matrix]:
         """Each outside instrument, and for endogenous curves a spline in it with as many terms as they."""
         curves = [number for number, flag in enumerate(self.given.endogenous.terms) if flag]
         for values in self.given.outside:
@@ -187,12 +187,12 @@ class _Differences:
         parts += [self.values[rows][:, used] for rows, used in zip(self.earlier[:, run], by_lag) if len(used)]
         return np.hstack(parts + self._products(run))
 
-    def moments(self) -> _Moments:
+    def moments(self) -> _InstrumentSums:
         squares, neighbours, cross, regressors = reduce(add, map(self._sums, self.runs))
         size, whitening = sum(self.widths), self.problem.scaling.whitening
         scaled = linalg.block_diag(np.eye(size - len(whitening)), whitening.T)
         in_levels = 2 * squares - neighbours - neighbours.T
-        return _Moments(squares, in_levels, cross @ scaled, scaled.T @ regressors @ scaled)
+        return _InstrumentSums(squares, in_levels, cross @ scaled, scaled.T @ regressors @ scaled)
 
     def _sums(self, run: slice) -> tuple[Array, ...]:
         changes, longer = self.differences(run)[:, : sum(self.widths)], slice(run.start, run.stop + 1)
@@ -206,29 +206,21 @@ class _Differences:
         )
 
 
-def _inverse_root(gram: Array) -> Array:
-    """R with R R' a generalized inverse, and as many columns as the rank: instruments repeat each other."""
-    scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    kept = values > 1e-11 * values.max(initial=0)
-    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
-
-
 def _less_projection(values: Array, on: Array) -> Array:
-    basis = on @ _inverse_root(on.T @ on)
+    basis = on @ inverse_root(on.T @ on)
     return values - basis @ (basis.T @ values)
 
 
-def _first_stage(sums: _Moments, nperiods: int, nrows: int) -> FirstStage:
+def _first_stage(sums: _InstrumentSums, nperiods: int, nrows: int) -> FirstStage:
     """Cragg and Donald's (1993) statistic, over the instruments that the other regressors leave spare."""
-    root = _inverse_root(sums.instruments)
+    root = inverse_root(sums.instruments)
     if (spare_rows := nrows - root.shape[1]) < 1:
         raise Unidentified(
             f"The instruments fit all {nrows:,} differenced rows exactly. Use fewer bins or a lower degree."
         )
     by_period = sums.cross[:nperiods] / np.sqrt(np.diag(sums.instruments)[:nperiods, None])
     explained, of_periods = root.T @ sums.cross, by_period.T @ by_period
-    whitening = _inverse_root(sums.regressors - of_periods)
+    whitening = inverse_root(sums.regressors - of_periods)
     shares = linalg.eigvalsh(whitening.T @ (explained.T @ explained - of_periods) @ whitening)
     share, count = float(np.clip(shares[0], 0, 1 - 1e-12)), root.shape[1] - nperiods
     return FirstStage(count, spare_rows * share / (1 - share) / max(count - len(shares) + 1, 1))

@@ -1,33 +1,37 @@
 """Dynamic panels with fixed effects: the model."""
 
 import ast
-import copy
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import pandas as pd
 
 from unifinf._checks import check_choice, check_flag
-from unifinf._typing import Array, PerRow
+from unifinf._typing import Array, CovKwds, DataLike, Freq, Missing, PerRow, SeveralPerRow, State
+from unifinf.covariance.kinds import dependence_of, needs_of
 from unifinf.covariance.options import CovarianceOptions, CovType
+from unifinf.curves.description import bin_changes
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.expressions import parse
 from unifinf.data.formulas.smooth import display_name
 from unifinf.data.frames.columns import as_numbers
 from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row
-from unifinf.exceptions import DataWarning, warn
+from unifinf.exceptions import DataWarning, InferenceWarning, warn, warned
 from unifinf.models.panel import panel_sample
 from unifinf.models.panel.bins import choose_bins
+from unifinf.models.panel.diagnostics import cautions
 from unifinf.models.panel.identifiers import identifiers
 from unifinf.models.panel.panel_data import PanelData
+from unifinf.models.panel.panel_fit import PanelFit
 from unifinf.models.panel.results import PanelResults
+from unifinf.models.regression import RegressionModel, require_data, require_distinct
 from unifinf.storage.files import register
 
-Correction = Literal["auto", "jackknife", "pooled", "analytic"] | None
-CORRECTIONS = ("auto", "jackknife", "pooled", "analytic", None)
+PanelCorrection = Literal["auto", "jackknife", "pooled", "analytic"] | None
+_CORRECTIONS = ("auto", "jackknife", "pooled", "analytic", None)
 
 
-class DynamicPanel:
+class DynamicPanel(RegressionModel):
     """A panel regression on the outcome's own past, with a fixed effect for each entity (Lee 2006).
 
     It takes the arguments of :func:`panel`.
@@ -41,21 +45,20 @@ class DynamicPanel:
     """
 
     _dataset: Dataset | None = None
-    _results: PanelResults | None = None
 
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: DataLike,
         *,
         entity: PerRow = None,
         time: PerRow = None,
         time_effects: bool = False,
         endogenous: str | Sequence[str] | None = None,
-        instruments: Any = None,
+        instruments: SeveralPerRow = None,
         subset: PerRow = None,
-        freq: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
+        freq: Freq = None,
+        missing: Missing = "drop",
     ) -> None:
         frame = as_frame(data)
         entity, time = identifiers(frame, entity, time)
@@ -79,16 +82,16 @@ class DynamicPanel:
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: DataLike,
         *,
         entity: PerRow = None,
         time: PerRow = None,
         time_effects: bool = False,
         endogenous: str | Sequence[str] | None = None,
-        instruments: Any = None,
+        instruments: SeveralPerRow = None,
         subset: PerRow = None,
-        freq: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
+        freq: Freq = None,
+        missing: Missing = "drop",
     ) -> "DynamicPanel":
         """A dynamic panel with fixed effects, from a formula such as ``"y ~ s(lag(y)) + x"``.
 
@@ -143,10 +146,10 @@ class DynamicPanel:
     def fit(
         self,
         cov_type: CovType = "cluster",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: CovKwds = None,
         *,
         method: Literal["within", "iv"] = "within",
-        bias_correction: Correction = "auto",
+        bias_correction: PanelCorrection = "auto",
         small_sample: bool = True,
     ) -> PanelResults:
         """Choose the bins and fit. The model is left as it was.
@@ -175,23 +178,24 @@ class DynamicPanel:
         -------
         PanelResults
         """
-        if self._dataset is None:
-            raise ValueError("This model came from saved results, without its data. Build it again to refit.")
-        estimator, options = (
-            self._estimator(method, bias_correction),
+        dataset, estimator = require_data(self._dataset), self._estimator(method, bias_correction)
+        options, small_sample = (
             CovarianceOptions.of(cov_type, cov_kwds),
+            check_flag("small_sample", small_sample),
         )
-        check_flag("small_sample", small_sample)
         sample = panel_sample.panel_sample(
-            self._dataset, estimator, options.kind, cov_kwds, self._time_effects, self._instruments
+            dataset, estimator, needs_of(options), cov_kwds, self._time_effects, self._instruments
         )
-        data = PanelData.of(self._dataset, sample, options, estimator, self._endogenous)
-        by_default = ["nbins" not in call.options for call in self._dataset.terms.smooths]
-        counts = choose_bins(data.problem, data.covariance, by_default)
-        return PanelResults._estimate(self, data, estimator, small_sample, counts)
+        data = PanelData.of(dataset, sample, options, estimator, self._endogenous)
+        dependence = dependence_of(options, data.prepared.units)
+        by_default = ["nbins" not in call.options for call in dataset.terms.smooths]
+        counts = choose_bins(data.problem, dependence, by_default)
+        fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
+        notes = warned(bin_changes(fit), DataWarning) + warned(cautions(data, fit), InferenceWarning)
+        return PanelResults(self, data, fit, notes)
 
     def _estimator(self, method: str, correction: str | None) -> str | None:
-        check_choice("bias_correction", correction, CORRECTIONS)
+        check_choice("bias_correction", correction, _CORRECTIONS)
         if check_choice("method", method, ("within", "iv")) == "iv":
             if correction not in ("auto", None):
                 raise ValueError(
@@ -205,45 +209,29 @@ class DynamicPanel:
             )
         return "pooled" if correction == "auto" else correction
 
-    def _attached(self, results: PanelResults) -> "DynamicPanel":
-        model = copy.copy(self)
-        model._results = results
-        return model
-
     @classmethod
-    def _detached(cls, data: PanelData) -> "DynamicPanel":
-        model = cls.__new__(cls)
-        model.formula, model.endog_names = data.sample.formula, data.sample.outcome
-        return model
-
-    @property
-    def exog_names(self) -> list[str]:
-        if self._results is None:
-            raise AttributeError(
-                "exog_names depends on the bins, which fit() chooses. Use results.model.exog_names."
-            )
-        return list(self._results.params.index)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.formula}; see .fit()>"
+    def _load(cls, state: State) -> PanelResults:
+        data, options = PanelData.restore(state), CovarianceOptions(**state["covariance"])
+        dependence = dependence_of(options, data.prepared.units, state["lag_weights"])
+        method = data.method(state["bias_correction"])
+        fit = PanelFit.of(data.problem, dependence, method, state["small_sample"], state["nbins"])
+        return PanelResults(cls._without_data(data.sample), data, fit, state["notes"])
 
 
 def _check_terms(dataset: Dataset) -> None:
     if not dataset.terms.regressors:
         raise ValueError(f"The formula {dataset.formula!r} has no regressor. Write, say, 'y ~ s(lag(y))'.")
-    labels = [spec.label for spec in dataset.specs]
-    if len(set(labels)) < len(labels):
-        raise ValueError(f"The formula has {max(labels, key=labels.count)} twice. Keep one.")
+    require_distinct(dataset.specs)
 
 
-def _names(given: Any) -> list[str]:
+def _names(given: str | Sequence[str] | None) -> list[str]:
     names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     if not all(isinstance(name, str) for name in names):
         raise TypeError("endogenous must be the name of a regressor, or a list of such names.")
-    return names
+    return list(map(str, names))
 
 
-def _instruments(dataset: Dataset, given: Any) -> dict[str, Array]:
+def _instruments(dataset: Dataset, given: SeveralPerRow) -> dict[str, Array]:
     """The outside instruments on all rows, by name."""
     if isinstance(given, pd.DataFrame):
         given = [values for _, values in given.items()]
@@ -269,4 +257,4 @@ def _summands(node: ast.expr) -> list[str]:
 panel = DynamicPanel.from_formula
 
 
-register("panel", PanelResults._restore)
+register("panel", DynamicPanel._load)

@@ -2,35 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from unifinf._typing import Array
+from unifinf._typing import Array, Facts, State
+from unifinf.covariance.kinds import needs_of
 from unifinf.covariance.options import CovarianceOptions
-from unifinf.covariance.published import Covariance
 from unifinf.data.dataset import Dataset
 from unifinf.data.sample import Sample, sample_facts
 from unifinf.models.panel import panel_sample
 from unifinf.models.panel.analytic import Ahead
-from unifinf.models.panel.echoes import Echoes
 from unifinf.models.panel.instrumental import Instruments
-from unifinf.models.panel.panel_fit import Estimator
-from unifinf.models.panel.panel_problem import PanelProblem, Roles
-from unifinf.models.panel.roles import Classifier, as_roles, regressors
-from unifinf.rows.prepared import InMemoryData
+from unifinf.models.panel.panel_fit import PanelMethod
+from unifinf.models.panel.panel_problem import PanelProblem
+from unifinf.models.panel.roles import Classifier, Roles, as_roles, regressors
+from unifinf.rows.prepared import InMemorySample
 
 # The estimators that must know which regressors depend on errors.
 NEED_ROLES = ("analytic", "iv")
 _SAVED = ("has_past_outcome", "ahead", "entities_dropped", "unused")
 
 
-class PanelData(InMemoryData):
+class PanelData:
     """What the sample does not tell is set by `of` or `restore`."""
 
-    problem: PanelProblem
     dynamic: Roles
     endogenous: Roles
     has_past_outcome: bool  # whether a regressor was recognised as a lag of the outcome
@@ -39,8 +35,8 @@ class PanelData(InMemoryData):
     unused: list[pd.Index]  # for each kind of effect, the labels in the data that have none
 
     def __init__(self, sample: Sample, options: CovarianceOptions) -> None:
-        self.sample, self.recipe, self.smooths = sample, sample.recipe, sample.smooths
-        self.covariance, self.problem = Covariance.of(options, sample), PanelProblem.of_panel(sample)
+        self.sample, self.problem = sample, PanelProblem.of_panel(sample)
+        self.prepared = InMemorySample(sample, needs_of(options), self.problem)
 
     @classmethod
     def of(
@@ -55,7 +51,7 @@ class PanelData(InMemoryData):
         data.dynamic = data.endogenous = as_roles(sample, (False for _ in regressors(sample)))
         data.has_past_outcome = False
         if estimator in NEED_ROLES:
-            data._classify(Classifier(dataset, sample, data.echoes, endogenous), estimator)
+            data._classify(Classifier(dataset, sample, endogenous), estimator)
         data.ahead = (
             panel_sample.values_ahead(dataset, sample, data.dynamic) if estimator == "analytic" else None
         )
@@ -75,31 +71,27 @@ class PanelData(InMemoryData):
                 f"regressors depend on past errors, and finds none. Write a lag as lag(y), or {other}."
             )
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> State:
         roles = {"dynamic": asdict(self.dynamic), "endogenous": asdict(self.endogenous)}
         return roles | {name: getattr(self, name) for name in _SAVED}
 
     @classmethod
-    def restore(cls, state: dict[str, Any]) -> "PanelData":
+    def restore(cls, state: State) -> "PanelData":
         data = cls(state["sample"], CovarianceOptions(**state["covariance"]))
         data.dynamic, data.endogenous = Roles(**state["dynamic"]), Roles(**state["endogenous"])
         for name in _SAVED:
             setattr(data, name, state[name])
         return data
 
-    @cached_property
-    def echoes(self) -> Echoes:
-        return Echoes(self.problem)
-
-    def estimator(self, name: str | None) -> Estimator:
+    def method(self, name: str | None) -> PanelMethod:
         """With its variables in the order of the problem's rows."""
         order, nobs = self.problem.rows.order, self.sample.nobs
         outside = np.reshape(list(self.sample.extra.values()), (-1, nobs))[:, order]
         instruments = Instruments(self.dynamic, self.endogenous, outside)
         if self.ahead is None:
-            return Estimator(name, instruments)
-        ahead, count = [values[:, order] for values in self.ahead], len(self.smooths)
-        return Estimator(name, instruments, Ahead(ahead[:count], np.reshape(ahead[count:], (-1, nobs))))
+            return PanelMethod(name, instruments)
+        ahead, count = [values[:, order] for values in self.ahead], len(self.sample.smooths)
+        return PanelMethod(name, instruments, Ahead(ahead[:count], np.reshape(ahead[count:], (-1, nobs))))
 
     @property
     def instrumented(self) -> list[str]:
@@ -114,7 +106,7 @@ class PanelData(InMemoryData):
         rest = [each for each in regressors(self.sample) if each.name not in instrumented]
         return list(dict.fromkeys(":".join(each.codes) if "[" in each.name else each.name for each in rest))
 
-    def facts(self) -> list[tuple[str, str]]:
+    def facts(self) -> Facts:
         lengths = self.problem.lengths
         periods = f"{lengths.min():,}"
         if lengths.max() > lengths.min():

@@ -1,13 +1,11 @@
 """A panel made ready for least squares: its entities, its periods, and where its level is."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from unifinf._typing import Array
-from unifinf.curves.fit import Solution
 from unifinf.data.sample import Sample
 from unifinf.rows.blocks import InMemory, Rows, only_block
 from unifinf.rows.effects import Effects
@@ -91,22 +89,3 @@ class PanelProblem(Problem):
     def raw_controls(self) -> Array:
         """The controls less their means, each by itself: whitening mixes lags with exogenous variables."""
         return np.linalg.solve(self.scaling.whitening, self.rows.controls)
-
-
-class PanelSolution(Solution):
-    """With no smooth term there is no constant: the effects carry the level."""
-
-    def constant(self, number: int = 0, group: int | None = None) -> Array:
-        return super().constant(number, group) if self.terms else np.zeros(self.fit.layout.size)
-
-
-@dataclass(frozen=True)
-class Roles:
-    """Some of the smooth terms and of the controls, such as those that past errors move."""
-
-    terms: Sequence[bool]
-    controls: Sequence[bool]
-
-    @property
-    def flags(self) -> list[bool]:
-        return [*self.terms, *self.controls]

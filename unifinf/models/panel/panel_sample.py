@@ -4,21 +4,19 @@ import ast
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from unifinf._typing import Array
-from unifinf.covariance.options import sample_for
+from unifinf._typing import Array, CovKwds
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.expressions import called_name, parse, steps_of
 from unifinf.data.frames.columns import Labels
 from unifinf.data.sample import Sample
 from unifinf.data.time.timeline import Calendar
 from unifinf.models.panel.half_panel import FEWEST_ROWS
-from unifinf.models.panel.panel_problem import Roles
-from unifinf.models.panel.roles import regressors
+from unifinf.models.panel.roles import Roles, regressors
+from unifinf.rows.needs import RowNeeds, sample_for
 
 TOO_SHORT = "in entities too short to use"
 JACKKNIVES = ("jackknife", "pooled")
@@ -27,8 +25,8 @@ JACKKNIVES = ("jackknife", "pooled")
 def panel_sample(
     dataset: Dataset,
     estimator: str | None,
-    kind: str,
-    cov_kwds: Mapping[str, Any] | None,
+    needs: RowNeeds,
+    cov_kwds: CovKwds,
     time_effects: bool,
     instruments: Mapping[str, Array],
 ) -> Sample:
@@ -36,7 +34,7 @@ def panel_sample(
     if "time" in (cov_kwds or {}):
         raise ValueError("A panel has its own time. Leave cov_kwds['time'] out, and pass time= to the model.")
     restrictions = {TOO_SHORT: partial(_long_enough, dataset, estimator)}
-    sample = sample_for(dataset, kind, cov_kwds, extra=instruments, restrictions=restrictions)
+    sample = sample_for(dataset, needs, cov_kwds, extra=instruments, restrictions=restrictions)
     timeline = dataset.order.timeline.take(sample.positions)
     assert sample.entity is not None
     periods = [Labels.of(timeline.times.to_series(), timeline.name)] if time_effects else []

@@ -14,10 +14,20 @@ from unifinf.data.formulas.expressions import names_in
 from unifinf.data.frames.columns import plain
 from unifinf.data.frames.tables import column
 from unifinf.data.sample import Sample
-from unifinf.models.panel.echoes import Echoes, is_line_in
-from unifinf.models.panel.panel_handmade import Handmade, as_code
-from unifinf.models.panel.panel_problem import Roles
-from unifinf.models.panel.timing import Timing
+from unifinf.data.time.handmade import LAGS, LagDetector, is_line_in
+from unifinf.models.panel.timing import HandmadeTiming, Timing, as_code
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Some of the smooth terms and of the controls, such as those that past errors move."""
+
+    terms: Sequence[bool]
+    controls: Sequence[bool]
+
+    @property
+    def flags(self) -> list[bool]:
+        return [*self.terms, *self.controls]
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,11 @@ def regressors(sample: Sample) -> list[Regressor]:
     return found + [Regressor(*each, values[None]) for each, values in zip(coded, sample.controls)]
 
 
+def lag_detector(sample: Sample) -> LagDetector:
+    assert sample.entity is not None and sample.timeline is not None
+    return LagDetector(sample.entity.codes, sample.timeline.periods)
+
+
 def as_roles(sample: Sample, flags: Iterable[bool]) -> Roles:
     flags = list(flags)
     return Roles(flags[: len(sample.smooths)], flags[len(sample.smooths) :])
@@ -51,10 +66,10 @@ def as_roles(sample: Sample, flags: Iterable[bool]) -> Roles:
 class Classifier:
     """Tells a regressor's role from the formula, from its values, and from what `endogenous` names."""
 
-    def __init__(self, dataset: Dataset, sample: Sample, echoes: Echoes, named: Sequence[str]) -> None:
-        self.dataset, self.sample, self.echoes, self.named = dataset, sample, echoes, named
+    def __init__(self, dataset: Dataset, sample: Sample, named: Sequence[str]) -> None:
+        self.dataset, self.sample, self.named, self.detector = dataset, sample, named, lag_detector(sample)
         self.regressors, self.timing = regressors(sample), Timing(dataset.evaluator().option)
-        self.handmade = Handmade(dataset, self.timing)
+        self.handmade = HandmadeTiming(dataset, self.timing)
         self.outcome = outcome = str(dataset.terms.outcome)
         read = {name: self.timing.offsets(outcome, name) for name in names_in(outcome)[0] - {"np", "pd"}}
         # For each variable of the outcome, the latest period in which the outcome reads it.
@@ -80,17 +95,17 @@ class Classifier:
         found = set()
         for name in {name for each in self.regressors for name in each.variables} & set(self.dataset.columns):
             values = plain(column(self.dataset.frame, name))
-            if values.dtype.kind in "biuf" and self.echoes.find(
+            if values.dtype.kind in "biuf" and self._is_past_outcome(
                 values.to_numpy(float)[self.sample.positions]
             ):
                 found.add(name)
         for each in self.regressors:
-            if len(each.variables) == 1 and self._echoes(each):
+            if len(each.variables) == 1 and any(map(self._is_past_outcome, each.values)):
                 found |= each.variables
         return found
 
-    def _echoes(self, regressor: Regressor) -> bool:
-        return any(map(self.echoes.find, regressor.values))
+    def _is_past_outcome(self, values: Array) -> bool:
+        return self.detector.match(values, self.sample.y, LAGS) is not None
 
     def reads_past_outcome(self, regressor: Regressor) -> bool:
         offsets = (
@@ -103,7 +118,11 @@ class Classifier:
             k for code in regressor.codes for k in self.handmade.offsets(code, self.outcome, self.dates)
         )
         by_hand = bool(regressor.variables & self._handmade_lags)
-        return by_hand or any(k < 0 for k in chain(offsets, repeated)) or self._echoes(regressor)
+        return (
+            by_hand
+            or any(k < 0 for k in chain(offsets, repeated))
+            or any(map(self._is_past_outcome, regressor.values))
+        )
 
     def is_endogenous(self, regressor: Regressor) -> bool:
         """The lag of an endogenous variable is not: it depends on past errors only."""

@@ -1,14 +1,15 @@
 """The bin selector's working, for users."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from unifinf._typing import Facts, Orders
+from unifinf._typing import CovKwds, DataLike, Facts, Orders, TermName
 from unifinf.covariance.options import CovType
-from unifinf.curves.description import basis_words, covariance_facts
+from unifinf.curves.description import basis_words
 from unifinf.curves.held import term_number
 from unifinf.curves.imse import Selector
+from unifinf.estimators.least_squares import LeastSquares
 from unifinf.inference.evaluation import orders
 from unifinf.models.series.model import SeriesOLS
 from unifinf.report.summary import Summary, Table, number
@@ -32,13 +33,13 @@ class BinSelection:
         The n above: the smallest of the numbers of rows, distinct values of x and clusters.
     """
 
-    rot: Any
-    dpi: Any
-    rot_bias: Any
-    rot_variance: Any
-    dpi_bias: Any
-    dpi_variance: Any
-    effective_nobs: Any
+    rot: int | dict[Hashable, int]
+    dpi: int | dict[Hashable, int]
+    rot_bias: float | dict[Hashable, float]
+    rot_variance: float | dict[Hashable, float]
+    dpi_bias: float | dict[Hashable, float]
+    dpi_variance: float | dict[Hashable, float]
+    effective_nobs: int | dict[Hashable, int]
     _facts: Facts
 
     def summary(self) -> Summary:
@@ -63,12 +64,12 @@ class BinSelection:
 
 def select_nbins(
     formula: str,
-    data: Any,
+    data: DataLike,
     *,
     deriv: int | Orders = 0,
-    term: str | int | None = None,
+    term: TermName = None,
     cov_type: CovType = "HC1",
-    cov_kwds: Mapping[str, Any] | None = None,
+    cov_kwds: CovKwds = None,
     **options: Any,
 ) -> BinSelection:
     """Choose the number of bins for a smooth term, and show the working.
@@ -91,7 +92,7 @@ def select_nbins(
     -------
     BinSelection
     """
-    prepared = SeriesOLS.from_formula(formula, data, **options)._data(cov_type, cov_kwds)
+    prepared, dependence = SeriesOLS.from_formula(formula, data, **options)._prepared(cov_type, cov_kwds)
     terms = prepared.problem.terms
     which = term_number(terms, term)
     chosen, derivs = terms[which], [(0,) * each.ndim for each in terms]
@@ -109,7 +110,7 @@ def select_nbins(
         raise ValueError(
             f"Bins cannot be chosen for the mixed derivative {deriv!r}. Choose them for one variable's."
         )
-    selector = Selector(prepared.problem, terms, prepared.covariance, derivs)
+    selector = Selector(LeastSquares(), prepared.problem, dependence, derivs)
     rot, dpi = selector.rot[which], selector.dpi[which]
     values: list[list[Any]] = [[c.nbins for c in rot], [c.nbins for c in dpi]]
     values += [
@@ -124,4 +125,5 @@ def select_nbins(
     ]
     if chosen.binned([choice.nbins for choice in dpi]).is_saturated:
         facts.append(("In a Fit", "one bin for each distinct value, as they are few"))
-    return BinSelection(*map(chosen.by_group, values), _facts=facts + covariance_facts(selector.covariance))  # type: ignore[misc]
+    columns: list[Any] = list(map(chosen.by_group, values))
+    return BinSelection(*columns, _facts=facts + selector.dependence.facts())  # type: ignore[misc]

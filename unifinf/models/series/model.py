@@ -1,30 +1,39 @@
 """Series regression: the model."""
 
-import copy
-from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from unifinf._checks import check_choice, check_flag, require
-from unifinf._typing import PerRow
+from unifinf._typing import Array, CovKwds, DataLike, Freq, Missing, PerRow, SeveralPerRow, State
+from unifinf.covariance.dependence import Dependence
+from unifinf.covariance.kinds import dependence_of, needs_of
 from unifinf.covariance.options import CovarianceOptions, CovType
-from unifinf.curves.fit import BiasCorrection, Method
+from unifinf.curves.bias import CORRECTIONS, BiasCorrection, Correction
+from unifinf.curves.description import bin_changes
+from unifinf.curves.fit import SeriesFit
 from unifinf.data.arrays import as_formula
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.namespace import Namespace
 from unifinf.data.formulas.smooth import display_name
 from unifinf.data.frames.tables import is_dask
+from unifinf.estimators.least_squares import LeastSquares
+from unifinf.exceptions import DataWarning, warned
+from unifinf.models.regression import RegressionModel, require_data, require_distinct
 from unifinf.models.series.results import SeriesResults
-from unifinf.rows.prepared import InMemoryData, RegressionData, prepare
+from unifinf.rows.needs import sample_for
+from unifinf.rows.prepared import InMemorySample, PreparedSample
+from unifinf.rows.problem import Problem
 from unifinf.storage.files import register
 
-Model = TypeVar("Model", bound="SeriesOLS")
+if TYPE_CHECKING:
+    from unifinf.rows.distributed.dask_dataset import DaskDataset
 
-CORRECTIONS = ("auto", "higher_order", "least_squares", "plugin", None)
+SeriesModel = TypeVar("SeriesModel", bound="SeriesOLS")
 
 
-class SeriesOLS:
+class SeriesOLS(RegressionModel):
     """Least squares on smooth terms and linear controls.
 
     :func:`series` builds one from a formula; this constructor takes plain arrays.
@@ -51,44 +60,41 @@ class SeriesOLS:
     """
 
     _default_degree: ClassVar[int | None] = None
-    _dataset: Any = None
-    _results: Any = None
-    formula: str
-    endog_names: str
+    _dataset: "Dataset | DaskDataset | None" = None
 
     def __init__(
         self,
-        endog: Any,
-        x: Any,
-        controls: Any = None,
+        endog: ArrayLike,
+        x: ArrayLike,
+        controls: ArrayLike | None = None,
         *,
         weights: PerRow = None,
-        absorb: Any = None,
+        absorb: SeveralPerRow = None,
         entity: PerRow = None,
         time: PerRow = None,
         subset: PerRow = None,
-        freq: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
+        freq: Freq = None,
+        missing: Missing = "drop",
         **options: Any,
     ) -> None:
         formula, frame, names = as_formula(endog, x, controls, options)
         rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
-        self._read(Dataset(formula, frame, freq=freq, missing=missing, namespace=Namespace(names), **rows))
+        self._read(read_data(formula, frame, freq=freq, missing=missing, namespace=Namespace(names), **rows))
 
     @classmethod
     def from_formula(
-        cls: type[Model],
+        cls: type[SeriesModel],
         formula: str,
-        data: Any,
+        data: DataLike,
         *,
         weights: PerRow = None,
-        absorb: Any = None,
+        absorb: SeveralPerRow = None,
         entity: PerRow = None,
         time: PerRow = None,
         subset: PerRow = None,
-        freq: Any = None,
-        missing: Literal["drop", "raise"] = "drop",
-    ) -> Model:
+        freq: Freq = None,
+        missing: Missing = "drop",
+    ) -> SeriesModel:
         """A series regression, from a formula such as ``"y ~ s(x) + w"``.
 
         Parameters
@@ -127,30 +133,24 @@ class SeriesOLS:
         model._read(read_data(formula, data, freq=freq, missing=missing, **rows))
         return model
 
-    def _read(self, dataset: Any) -> None:
+    def _read(self, dataset: "Dataset | DaskDataset") -> None:
         if not dataset.specs:
             raise ValueError(
                 f"The formula {dataset.formula!r} has no smooth term. Put the variable of the curve "
-                "in s(), as "
-                "in 'y ~ s(x) + w'; for a linear model, use statsmodels' ols."
+                "in s(), as in 'y ~ s(x) + w'; for a linear model, use statsmodels' ols."
             )
         if not dataset.terms.intercept:
             raise ValueError(
                 "The smooth term carries the intercept, so it cannot be removed. Drop '- 1' or '0 +'."
             )
-        labels = [spec.label for spec in dataset.specs]
-        if len(set(labels)) < len(labels):
-            raise ValueError(f"The formula has {max(labels, key=labels.count)} twice. Keep one.")
-        self._dataset, self.formula, self.endog_names = (
-            dataset,
-            dataset.formula,
-            display_name(dataset.terms.outcome),
-        )
+        require_distinct(dataset.specs)
+        self._dataset, self.formula = dataset, dataset.formula
+        self.endog_names = display_name(str(dataset.terms.outcome))
 
     def fit(
         self,
         cov_type: CovType = "HC1",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: CovKwds = None,
         *,
         use_t: bool = False,
         bias_correction: BiasCorrection = "auto",
@@ -179,59 +179,49 @@ class SeriesOLS:
         -------
         SeriesResults
         """
-        method = Method(
-            check_choice("bias_correction", bias_correction, CORRECTIONS),
-            check_flag("small_sample", small_sample),
-        )
-        return SeriesResults._fit(self, self._data(cov_type, cov_kwds), method, check_flag("use_t", use_t))
+        correction = Correction(check_choice("bias_correction", bias_correction, CORRECTIONS))
+        small_sample, use_t = check_flag("small_sample", small_sample), check_flag("use_t", use_t)
+        data, dependence = self._prepared(cov_type, cov_kwds)
+        fit = SeriesFit.of(LeastSquares(), data.problem, dependence, correction, small_sample)
+        return SeriesResults(self, data, fit, use_t, warned(bin_changes(fit), DataWarning))
 
-    def _own_dataset(self) -> Any:
-        if self._dataset is None:
-            raise ValueError("This model came from saved results, without its data. Build it again to refit.")
-        return self._dataset
+    def _prepared(self, cov_type: str, cov_kwds: CovKwds) -> tuple[PreparedSample, Dependence]:
+        """The rows that a fit with this covariance uses."""
+        dataset, options = require_data(self._dataset), CovarianceOptions.of(cov_type, cov_kwds)
+        data: PreparedSample
+        if isinstance(dataset, Dataset):
+            sample = sample_for(dataset, needs_of(options), cov_kwds)
+            data = InMemorySample(sample, needs_of(options), Problem.of(sample, self._default_degree))
+        else:
+            from unifinf.rows.distributed.dask_sample import DaskSample
 
-    def _data(self, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> RegressionData:
-        return prepare(
-            self._own_dataset(), CovarianceOptions.of(cov_type, cov_kwds), cov_kwds, self._default_degree
-        )
-
-    def _attached(self: Model, results: SeriesResults) -> Model:
-        model = copy.copy(self)
-        model._results = results
-        return model
+            data = DaskSample(dataset, needs_of(options), cov_kwds, self._default_degree)
+        return data, dependence_of(options, data.units)
 
     @classmethod
-    def _detached(cls: type[Model], data: InMemoryData) -> Model:
-        model = cls.__new__(cls)
-        model.formula, model.endog_names = data.sample.formula, data.sample.outcome
-        return model
-
-    def _fitted(self, name: str) -> Any:
-        if self._results is None:
-            raise AttributeError(
-                f"{name} depends on the bins, which fit() chooses. Use results.model.{name}."
-            )
-        return self._results
+    def _load(cls, results: type[SeriesResults], state: State) -> SeriesResults:
+        sample, options = state["sample"], CovarianceOptions(**state["covariance"])
+        data = InMemorySample(sample, needs_of(options), Problem.of(sample, cls._default_degree))
+        dependence = dependence_of(options, data.units, state["lag_weights"])
+        correction = Correction(state["bias_correction"], state["curve"])
+        fit = SeriesFit.of(
+            LeastSquares(), data.problem, dependence, correction, state["small_sample"], state["nbins"]
+        )
+        return results(cls._without_data(sample), data, fit, state["use_t"], state["notes"])
 
     @property
-    def exog_names(self) -> list[str]:
-        return list(self._fitted("exog_names").params.index)
-
-    @property
-    def exog(self) -> np.ndarray[Any, Any]:
+    def exog(self) -> Array:
         """On ``results.model``: the dense design matrix of ``params``, formed on request."""
-        return self._fitted("exog")._exog()
+        results = self._fitted("exog")
+        return results._solution.design_matrix(results._data.in_memory("exog").controls)
 
     @property
-    def endog(self) -> np.ndarray[Any, Any]:
+    def endog(self) -> Array:
         """On ``results.model``: the outcome, in the rows that were used."""
         return self._fitted("endog")._data.in_memory("endog").y.copy()
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.formula}; see .fit()>"
 
-
-def read_data(formula: str, data: Any, **options: Any) -> Any:
+def read_data(formula: str, data: DataLike, **options: Any) -> "Dataset | DaskDataset":
     """The formula evaluated on the data; for a Dask DataFrame, only checked against them."""
     if is_dask(data):
         require("dask.dataframe", "dask")
@@ -244,4 +234,4 @@ def read_data(formula: str, data: Any, **options: Any) -> Any:
 series = SeriesOLS.from_formula
 
 
-register("series", SeriesResults._restore)
+register("series", partial(SeriesOLS._load, SeriesResults))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse, special
 
+from unifinf._linalg import dense
 from unifinf._typing import Array, Orders, Seed
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.band import Band, make_band
@@ -52,7 +53,7 @@ def rate_band(rate: NaturalRate, request: Request, alpha: float, nsims: int, rng
     process, (part,) = evaluation.process, evaluation.parts
     if process.sampling.unit is not None:
         return band
-    with_slope = process.sampling.cov[:, rate.entries].toarray() @ rate.weights
+    with_slope = dense(process.sampling.cov[:, rate.entries]) @ rate.weights
     relative_variance = with_slope[rate.entries] @ rate.weights / rate.slope**2
     relative_cov = process.matrix @ with_slope / rate.slope
     frame = band.to_frame()

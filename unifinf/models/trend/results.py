@@ -12,11 +12,11 @@ from scipy import sparse
 
 from unifinf._checks import check_choice, check_share
 from unifinf._typing import Array, Seed
+from unifinf.covariance.sampling import Sampling
 from unifinf.data.sample import sample_facts
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.band import Band
 from unifinf.inference.evaluation import Request
-from unifinf.inference.process import Sampling
 from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED
 from unifinf.models.base import Results
 from unifinf.models.coefficients import Coefficients

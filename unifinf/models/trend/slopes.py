@@ -7,7 +7,7 @@ import numpy as np
 from unifinf._checks import listing
 from unifinf._linalg import positive_part
 from unifinf._typing import Array
-from unifinf.covariance.kernels import automatic_lags, kernel_sum, kernel_weights, lagged_products
+from unifinf.covariance.hac_kernels import automatic_lags, kernel_sum, lag_weights_of, lagged_products
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.time_series import TimeSeries
@@ -60,14 +60,14 @@ class Slopes:
         """The HAC kernel at the lags given, or at as many as the residuals call for."""
         most = int(self.periods[-1] - self.periods[0])
         if options.maxlags is None:
-            return kernel_weights(
+            return lag_weights_of(
                 options.kernel, automatic_lags(lagged_products(self.resid, self.periods), most)
             )
         if options.maxlags > most:
             raise ValueError(
                 f"maxlags={options.maxlags} must be below the {most + 1:,} periods of differences."
             )
-        return kernel_weights(options.kernel, options.maxlags)
+        return lag_weights_of(options.kernel, options.maxlags)
 
     def hac(self, lag_weights: Array, use_correction: bool) -> Array:
         if len(self.coefficients) == 0:

@@ -12,9 +12,10 @@ from scipy import sparse
 
 from unifinf._checks import check_size
 from unifinf._typing import Array, Orders
+from unifinf.covariance.sampling import Loadings, Sampling
 from unifinf.inference.curve import Axis, Curve, Parametric
 from unifinf.inference.misfit import less_known
-from unifinf.inference.process import Loadings, Process, Sampling
+from unifinf.inference.process import Process
 from unifinf.models.trend.smoother import Smoother
 from unifinf.models.trend.time_series import TimeSeries
 

@@ -4,34 +4,33 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from unifinf._typing import Array
+from unifinf._typing import Array, Freq
 from unifinf.data.frames.columns import Labels
 from unifinf.data.time.timeline import Step, Timeline, step_of
 
-_WITNESSES = 8
+_EXAMPLES = 8
 
 
 @dataclass(frozen=True)
 class Times:
     """A few of a partition's times: enough to guess the step, which a later pass confirms."""
 
-    witnesses: pd.Index  # in order, with the first and the last
+    examples: pd.Index  # in order, with the first and the last
     kept_ends: pd.Index
     ndistinct: int
-    freq: Any  # of a date index
+    freq: Freq  # of a date index
 
     @classmethod
-    def of(cls, times: pd.Index, keep: Array, freq: Any) -> "Times":
+    def of(cls, times: pd.Index, keep: Array, freq: Freq) -> "Times":
         distinct = _distinct(times)
         gaps = np.diff(distinct.asi8 if hasattr(distinct, "asi8") else distinct.to_numpy())
-        closest = np.argsort(gaps, kind="stable")[:_WITNESSES]
-        spread = np.linspace(0, len(distinct) - 1, _WITNESSES).round().astype(int)
-        places = np.unique(np.r_[np.arange(len(distinct))[:_WITNESSES], closest, closest + 1, spread])
+        closest = np.argsort(gaps, kind="stable")[:_EXAMPLES]
+        spread = np.linspace(0, len(distinct) - 1, _EXAMPLES).round().astype(int)
+        places = np.unique(np.r_[np.arange(len(distinct))[:_EXAMPLES], closest, closest + 1, spread])
         kept = times[keep]
         ends = kept[[kept.argmin(), kept.argmax()]] if len(kept) else kept
         return cls(
@@ -66,12 +65,12 @@ class Clock:
     offsets: Mapping[int, int] = field(default_factory=dict)  # the distinct times before each partition
 
     @classmethod
-    def of(cls, times: Mapping[int, Times], listed: pd.Index | None, freq: Any) -> "Clock":
+    def of(cls, times: Mapping[int, Times], listed: pd.Index | None, freq: Freq) -> "Clock":
         each = list(times.values())
-        name = each[0].witnesses.name
+        name = each[0].examples.name
         if freq is None and all(part.freq == each[0].freq for part in each):
             freq = each[0].freq
-        known = _distinct(*(part.witnesses for part in each)) if listed is None else listed
+        known = _distinct(*(part.examples for part in each)) if listed is None else listed
         ends = _distinct(*(part.kept_ends for part in each))[[0, -1]]
         step = step_of(known, name, freq)
         return cls(name, known, step, listed is not None, freq is None, ends, _offsets(times))
@@ -96,11 +95,11 @@ class Clock:
 def _offsets(times: Mapping[int, Times]) -> dict[int, int]:
     """For each partition, the distinct times in earlier ones; nothing if the partitions overlap."""
     offsets, count, last = {}, 0, None
-    for number, part in sorted(times.items(), key=lambda item: tuple(item[1].witnesses[[0, -1]])):
-        if last is not None and part.witnesses[0] < last:
+    for number, part in sorted(times.items(), key=lambda item: tuple(item[1].examples[[0, -1]])):
+        if last is not None and part.examples[0] < last:
             return {}
-        offsets[number] = count - int(last is not None and part.witnesses[0] == last)
-        count, last = offsets[number] + part.ndistinct, part.witnesses[-1]
+        offsets[number] = count - int(last is not None and part.examples[0] == last)
+        count, last = offsets[number] + part.ndistinct, part.examples[-1]
     return offsets
 
 

@@ -1,8 +1,7 @@
 """A formula and its options on a Dask DataFrame: checked on the client, evaluated in each partition."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import dask.dataframe as dd
 import numpy as np
@@ -10,8 +9,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from unifinf._checks import check_choice
-from unifinf._typing import Array
-from unifinf.covariance.options import CovarianceOptions
+from unifinf._typing import Array, CovKwds, DataLike, Freq, PerRow, SeveralPerRow
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.expressions import Evaluator, names_in
 from unifinf.data.formulas.namespace import ABSENT, Namespace
@@ -22,12 +20,11 @@ from unifinf.data.frames.columns import Labels
 from unifinf.data.frames.tables import column, has_column, is_dask, name_of
 from unifinf.data.time.order import RowOrder
 from unifinf.data.time.timeline import Step, Timeline, as_times
-from unifinf.rows.distributed.lazy import partitions
 from unifinf.rows.distributed.rowwise import require_rowwise
 from unifinf.rows.distributed.sorting import rank_refusal
+from unifinf.rows.needs import RowNeeds
 
 NO_TIME_FOR_FREQ = "freq needs a time variable. Pass time=, or give the data a date index."
-NO_TIME_FOR_GROUPSUM = "cov_type='hac-groupsum' needs time= in the model, or cov_kwds={'time': ...}."
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ class EvaluatedPartition(Dataset):
     """The formula evaluated on one partition that has rows, and the rows that a fit keeps."""
 
     def __init__(self, reading: Reading, frame: pd.DataFrame) -> None:
-        options: dict[str, Any] = {name: each.read(frame) for name, each in reading.options.items()}
+        options = {name: each.read(frame) for name, each in reading.options.items()}
         super().__init__(
             reading.formula, frame, missing=reading.missing, namespace=reading.namespace, **options
         )
@@ -87,7 +84,15 @@ class DaskDataset:
     """The data of a model. Nothing is read until it is fitted."""
 
     def __init__(
-        self, formula: str, data: Any, *, absorb: Any, time: Any, freq: Any, missing: str, **options: Any
+        self,
+        formula: str,
+        data: DataLike,
+        *,
+        absorb: SeveralPerRow,
+        time: PerRow,
+        freq: Freq,
+        missing: str,
+        **options: PerRow,
     ) -> None:
         if not isinstance(data, dd.DataFrame):
             raise TypeError(f"data must be a Dask DataFrame, not a Dask {type(data).__name__}.")
@@ -109,7 +114,7 @@ class DaskDataset:
         self._may_have_date_index = self._meta.index.dtype.kind not in "biuf"
         if freq is not None and time is None and not self._may_have_date_index:
             raise ValueError(NO_TIME_FOR_FREQ)
-        self._series: dict[str, Any] = {}
+        self._series: dict[str, dd.Series] = {}
         self._reading = Reading(
             formula,
             self.namespace,
@@ -122,7 +127,7 @@ class DaskDataset:
         """On no rows: for options, and for messages about names."""
         return Evaluator(self._meta, self.namespace, lambda: RowOrder(self._meta, None, None, None).calendar)
 
-    def _option(self, option: str, code: str) -> Any:
+    def _option(self, option: str, code: str) -> object:
         for name in names_in(code)[0]:
             value = self.namespace.find(name)
             if is_dask(value) or (value is ABSENT and has_column(self._meta, name)):
@@ -139,7 +144,7 @@ class DaskDataset:
             raise ValueError(rank_refusal(spec.names[0]))
         return spec
 
-    def _column(self, value: Any, option: str, series: dict[str, Any]) -> OptionColumn:
+    def _column(self, value: PerRow, option: str, series: dict[str, dd.Series]) -> OptionColumn:
         """Read an option that has a value per row. A Dask Series joins `series`, to become a column."""
         if isinstance(value, str):
             column(self._meta, value, option)
@@ -153,21 +158,22 @@ class DaskDataset:
         return OptionColumn(key, option if value.name is None else str(value.name))
 
     def for_covariance(
-        self, options: CovarianceOptions, cov_kwds: Mapping[str, Any] | None
-    ) -> tuple[Reading, Sequence[Delayed], tuple[Any, ...]]:
+        self, needs: RowNeeds, cov_kwds: CovKwds
+    ) -> tuple[Reading, Sequence[Delayed], tuple[Hashable, ...]]:
         """How a fit with this covariance reads a partition; the partitions; and their divisions."""
-        given, series, kind = cov_kwds or {}, dict(self._series), options.kind
+        given, series = cov_kwds or {}, dict(self._series)
         groups = tuple(
             self._column(each, "cov_kwds['groups']", series) for each in _several(given.get("groups"))
         )
-        if not groups and kind in ("cluster", "HAC", "hac-panel") and "entity" in self._reading.options:
+        if not groups and 1 in needs.groups and "entity" in self._reading.options:
             groups = (self._reading.options["entity"],)
         reading = replace(
-            self._reading, groups=groups, index_is_time=options.has_lags and self._may_have_date_index
+            self._reading, groups=groups, index_is_time=needs.time and self._may_have_date_index
         )
         if given.get("time") is not None:
             reading = replace(reading, time=self._column(given["time"], "cov_kwds['time']", series))
-        _require_grouping(kind, reading)
+        needs.require_groups(len(groups))
+        needs.require_time(reading.time is not None or reading.index_is_time)
         named = {
             *self.columns,
             *(each.key for each in (*reading.options.values(), reading.time, *groups) if each),
@@ -180,18 +186,12 @@ class DaskDataset:
         return self._meta.index
 
 
-def _several(groups: Any) -> list[Any]:
+def _several(groups: SeveralPerRow) -> list[PerRow]:
     if isinstance(groups, dd.DataFrame):
         return [groups[name] for name in groups.columns]
     return list(groups) if isinstance(groups, list | tuple) else [groups] * (groups is not None)
 
 
-def _require_grouping(kind: str, reading: Reading) -> None:
-    if kind == "cluster" and len(reading.groups) not in (1, 2):
-        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}, with one or two variables.")
-    if kind == "hac-panel" and len(reading.groups) != 1:
-        raise ValueError(
-            "cov_type='hac-panel' needs entity= in the model, or one variable in cov_kwds['groups']."
-        )
-    if kind == "hac-groupsum" and reading.time is None and not reading.index_is_time:
-        raise ValueError(NO_TIME_FOR_GROUPSUM)
+def partitions(data: dd.DataFrame) -> list[Delayed]:
+    """Simplifying drops unused columns at the source. A full optimization would also merge partitions."""
+    return data.simplify().to_delayed(optimize_graph=False)

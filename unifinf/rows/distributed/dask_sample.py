@@ -1,59 +1,58 @@
 """A Dask DataFrame made ready for a fit, in two passes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from unifinf._typing import Array
+from unifinf._typing import Array, CovKwds, DataLike, Facts, Freq
 from unifinf.basis.terms import Term, require_size, with_defaults
-from unifinf.covariance.options import CovarianceOptions
-from unifinf.covariance.published import Covariance
 from unifinf.data.formulas.coding import Coding
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name
+from unifinf.data.frames.tables import is_dask
 from unifinf.data.sample import Sample, dropped_words, sample_facts
 from unifinf.data.time.gaps import doubt_about_step
 from unifinf.data.time.timeline import Timeline
-from unifinf.estimators.estimate import Fitted
 from unifinf.exceptions import DataWarning, warn
-from unifinf.rows.blocks import Source
+from unifinf.rows.blocks import Block, Source
 from unifinf.rows.distributed.clock import Clock, RowClock, require_time_order
-from unifinf.rows.distributed.dask_dataset import NO_TIME_FOR_FREQ, NO_TIME_FOR_GROUPSUM, DaskDataset, Reading
-from unifinf.rows.distributed.lazy import lazy_series
+from unifinf.rows.distributed.dask_dataset import NO_TIME_FOR_FREQ, DaskDataset, Reading, partitions
 from unifinf.rows.distributed.reader import BlockReader, BlockTimes
 from unifinf.rows.distributed.sorting import marginals, sort
 from unifinf.rows.distributed.source import DaskSource, Stage, by_first_variable, through, with_history
 from unifinf.rows.distributed.survey import Survey, survey
 from unifinf.rows.distributed.tasks import ClientOnly, remote, split, total, total_and_kept
-from unifinf.rows.prepared import RegressionData, missing_note
+from unifinf.rows.needs import RowNeeds, Units
+from unifinf.rows.prepared import PreparedSample
 from unifinf.rows.problem import Problem
 from unifinf.rows.scaling import Moments, Scaling
 
 _REASONS = ("outside the subset", "with missing values", "with zero weight")
 
 
-class DaskData(RegressionData, ClientOnly):
+class DaskSample(PreparedSample, ClientOnly):
     def __init__(
         self,
         dataset: DaskDataset,
-        options: CovarianceOptions,
-        cov_kwds: Mapping[str, Any] | None,
+        needs: RowNeeds,
+        cov_kwds: CovKwds,
         degree: int | None,
     ) -> None:
         self._dataset = dataset
-        reading, self._frames, self._divisions = dataset.for_covariance(options, cov_kwds)
-        is_panel = options.kind == "hac-groupsum" or (options.has_lags and bool(reading.groups))
+        reading, self._frames, self._divisions = dataset.for_covariance(needs, cov_kwds)
+        is_panel = needs.sums_periods or (needs.time and bool(reading.groups))
         self._survey = found = _surveyed(reading, is_panel, self._frames)
-        self._blocks = _agreed(dataset, reading, options, found)
+        self._blocks = _agreed(dataset, reading, needs, found)
         self.smooths = self._blocks.smooths
         self.recipe = Recipe(self._blocks.coding, dataset.namespace, dataset.columns)
         moments, self._timings, terms = self._describe(degree)
-        self.covariance = self._covariance(options)
+        self.units, self.missing = self._units(needs), _missing(found)
         ranges = None if is_panel else [timing.periods for timing in self._timings]
         frames = {number: self._frames[number] for number in found.kept}
         scaling = Scaling.of(moments, self.recipe.coding.names)
@@ -89,15 +88,15 @@ class DaskData(RegressionData, ClientOnly):
             terms.append(Term(with_defaults(smooth.spec, degree), smooth.scales, by_group, *grouping))
         return moments, timings, terms
 
-    def _covariance(self, options: CovarianceOptions) -> Covariance:
+    def _units(self, needs: RowNeeds) -> Units:
         blocks, nobs = self._blocks, self._survey.nobs
         clusters = tuple((labels.name, len(labels.levels)) for labels in blocks.groups)
-        if not options.has_lags:
-            return Covariance(options, clusters, ncells=0 if blocks.cells is None else len(blocks.cells))
+        if not needs.time:
+            return Units(clusters, ncells=0 if blocks.cells is None else len(blocks.cells))
         if clusters and sum(timing.entities for timing in self._timings) > clusters[0][1]:
             entity = clusters[0][0]
             raise ValueError(
-                f"cov_type={options.kind!r} takes lags within {entity}, so with a Dask DataFrame "
+                f"cov_type={needs.cov_type!r} takes lags within {entity}, so with a Dask DataFrame "
                 f"the rows of each must lie in one partition. Pass data.shuffle({entity!r}), with time=."
             )
         span = max(timing.periods[1] for timing in self._timings) + 1
@@ -105,15 +104,15 @@ class DaskData(RegressionData, ClientOnly):
         nperiods = len(listed.used) if listed is not None else span if clusters else nobs
         if isinstance(clock := blocks.clock, Clock) and clock.is_inferred:
             self._warn_of_gaps(clock)
-        return Covariance(options, clusters, span, nperiods)
+        return Units(clusters, span, nperiods)
 
     def _warn_of_gaps(self, clock: Clock) -> None:
         overall = doubt_about_step(clock.timeline(0, clock.known), None) if clock.is_complete else ""
-        doubts = [timing.doubt for timing in self._timings if timing.doubt]
-        if overall or 2 * len(doubts) >= len(self._timings):
-            warn(overall or doubts[0], DataWarning)
+        each = [timing.step_warning for timing in self._timings if timing.step_warning]
+        if overall or 2 * len(each) >= len(self._timings):
+            warn(overall or each[0], DataWarning)
 
-    def facts(self) -> list[tuple[str, str]]:
+    def facts(self) -> Facts:
         found, clock, nothing = self._survey, self._blocks.clock, np.zeros(0)
         weights = self._blocks.reading.options.get("weights")
         outline = Sample(
@@ -137,17 +136,24 @@ class DaskData(RegressionData, ClientOnly):
         step_is_known = all(timing.confirms_step for timing in self._timings)
         return [fact for fact in sample_facts(outline) if step_is_known or fact[0] != "Time Step"]
 
-    def notes(self) -> list[str]:
-        return missing_note(_missing(self._survey))
-
     def per_row(
-        self, blocks: Source[Fitted], function: Callable[[Fitted], Array], name: str, dtype: type = float
-    ) -> Any:
+        self, blocks: Source[Block], function: Callable[[Block], Array], name: str, dtype: type = float
+    ) -> pd.Series:
         assert isinstance(blocks, DaskSource)
         empty = pd.Series([], self._dataset.empty_index, dtype, name)
         task = remote(partial(_per_row, self._blocks, blocks.steps, function, empty))
         parts = [task(frame, number) for number, frame in enumerate(self._frames)]
-        return lazy_series(parts, empty, self._divisions)
+        return _lazy_series(parts, empty, self._divisions)
+
+    def on_new_data(self, function: Callable[[DataLike], pd.Series], data: DataLike) -> pd.Series:
+        """For a Dask DataFrame, lazily: the formula is known to work row by row."""
+        if not is_dask(data):
+            return function(data)
+        if not isinstance(data, dd.DataFrame):
+            raise TypeError(f"exog must be a DataFrame, not a Dask {type(data).__name__}.")
+        empty = pd.Series([], dd.utils.make_meta(data).index, float)
+        task = remote(lambda frame: function(frame) if len(frame) else empty)
+        return _lazy_series([task(frame) for frame in partitions(data)], empty, data.divisions)
 
     def in_memory(self, purpose: str) -> Sample:
         raise ValueError(
@@ -182,7 +188,7 @@ def _surveyed(reading: Reading, is_panel: bool, frames: Sequence[Delayed]) -> Su
     return found
 
 
-def _agreed(dataset: DaskDataset, reading: Reading, options: CovarianceOptions, found: Survey) -> BlockReader:
+def _agreed(dataset: DaskDataset, reading: Reading, needs: RowNeeds, found: Survey) -> BlockReader:
     linear = dataset.terms.linear
     factors = {code: found.factor(code) for term in linear for code in term}
     coding = Coding.learn(linear, factors, [spec.by for spec in dataset.specs])
@@ -193,8 +199,8 @@ def _agreed(dataset: DaskDataset, reading: Reading, options: CovarianceOptions, 
         first, second = (groups[k].levels.get_indexer(pairs.get_level_values(k)) for k in range(2))
         cells = np.sort(first * len(groups[1].levels) + second)
     smooths = tuple(_smooth(spec, found) for spec in dataset.specs)
-    clock = _clock(options, dataset.freq, found)
-    return BlockReader(reading, options.kind, found.kept, coding, smooths, groups, cells, clock)
+    clock = _clock(needs, dataset.freq, found)
+    return BlockReader(reading, needs, found.kept, coding, smooths, groups, cells, clock)
 
 
 def _smooth(spec: SmoothSpec, found: Survey) -> Smooth:
@@ -205,15 +211,16 @@ def _smooth(spec: SmoothSpec, found: Survey) -> Smooth:
     return Smooth(spec, np.zeros((len(scales), 0)), scales, by)
 
 
-def _clock(options: CovarianceOptions, freq: Any, found: Survey) -> Clock | RowClock | None:
+def _clock(needs: RowNeeds, freq: Freq, found: Survey) -> Clock | RowClock | None:
     if not found.times:
-        if options.kind == "hac-groupsum" or (options.has_lags and freq is not None):
-            raise ValueError(NO_TIME_FOR_GROUPSUM if freq is None else NO_TIME_FOR_FREQ)
+        if needs.time and freq is not None:
+            raise ValueError(NO_TIME_FOR_FREQ)
+        needs.require_time(False)
         starts = np.cumsum([0] + [each.nobs for each in found.kept.values()]).tolist()
-        return RowClock(dict(zip(found.kept, starts))) if options.has_lags else None
+        return RowClock(dict(zip(found.kept, starts))) if needs.time else None
     listed = found.levels.get(("time", None))
     clock = Clock.of(found.times, None if listed is None else listed.all, freq)
-    if options.has_lags and listed is None:
+    if needs.time and listed is None:
         require_time_order(clock, found.times)
     return clock
 
@@ -233,7 +240,7 @@ def _block_tasks(
 def _per_row(
     blocks: BlockReader,
     steps: Sequence[Stage],
-    function: Callable[[Fitted], Array],
+    function: Callable[[Block], Array],
     empty: pd.Series,
     frame: pd.DataFrame,
     number: int,
@@ -242,4 +249,8 @@ def _per_row(
         return empty
     partition = blocks.partition(frame, number)
     block = through(steps, blocks.rows(partition, number))
-    return pd.Series(block.rows.unsorted(function(block)), frame.index[partition.keep], name=empty.name)
+    return pd.Series(function(block), frame.index[partition.keep], name=empty.name)
+
+
+def _lazy_series(parts: Sequence[Delayed], empty: pd.Series, divisions: tuple[Hashable, ...]) -> dd.Series:
+    return dd.from_delayed(parts, empty, None if divisions[0] is None else divisions, verify_meta=False)

@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from unifinf._typing import Array
+from unifinf._typing import Array, Selection
 from unifinf.data.formulas.coding import Coding
 from unifinf.data.formulas.smooth import Smooth
 from unifinf.data.frames.columns import Labels
 from unifinf.data.time.gaps import doubt_about_step
-from unifinf.data.time.timeline import Calendar
 from unifinf.rows.blocks import Rows
 from unifinf.rows.distributed.clock import Clock, RowClock
 from unifinf.rows.distributed.dask_dataset import EvaluatedPartition, Reading
 from unifinf.rows.distributed.sorting import Shard, shard_of
 from unifinf.rows.distributed.survey import Fingerprint, naming_partition
+from unifinf.rows.needs import RowNeeds
 from unifinf.rows.scaling import Moments
 
 
@@ -28,15 +27,15 @@ class BlockTimes:
     confirms_step: bool = True
     periods: tuple[int, int] = (0, 0)  # the first and the last
     entities: int = 0
-    doubt: str = ""  # about an inferred step
+    step_warning: str = ""  # if an inferred step looks wrong
 
 
 @dataclass(frozen=True, eq=False)
 class BlockReader:
-    """What the survey settled. Its methods run on the workers."""
+    """Turns a partition into rows, with the codes that the first pass agreed on. It runs on the workers."""
 
     reading: Reading
-    kind: str  # of the covariance
+    needs: RowNeeds
     kept: Mapping[int, Fingerprint]
     coding: Coding
     smooths: tuple[Smooth, ...]
@@ -60,7 +59,7 @@ class BlockReader:
     def rows(self, partition: EvaluatedPartition, number: int) -> Rows:
         """The kept rows, in the order of the data."""
         variables, nobs = partition.variables, self.kept[number].nobs
-        keep: Any = slice(None) if partition.keep.all() else np.flatnonzero(partition.keep)
+        keep: Selection = slice(None) if partition.keep.all() else np.flatnonzero(partition.keep)
         clusters = [
             own.take(keep).coded_as(agreed.levels) for own, agreed in zip(partition.groups, self.groups)
         ]
@@ -79,24 +78,22 @@ class BlockReader:
             np.arange(nobs),
             weights=None if partition.weights is None else partition.weights[keep],
             clusters=tuple(clusters),
-            time=self._periods(partition, number, keep) if self.kind.lower().startswith("hac") else None,
+            time=self._periods(partition, number, keep) if self.needs.time else None,
         )
 
-    def _periods(self, partition: EvaluatedPartition, number: int, keep: Any) -> Array:
+    def _periods(self, partition: EvaluatedPartition, number: int, keep: Selection) -> Array:
         entity = partition.groups[0].take(keep) if partition.groups else None
         if isinstance(self.clock, RowClock):
             return self.clock.periods(number, self.kept[number].nobs, entity)
         assert self.clock is not None and partition.times is not None
         timeline = self.clock.timeline(number, partition.times).take(keep)
-        if self.kind != "hac-groupsum":
-            remedy = "" if entity else "For a panel, pass entity=, or use cov_type='hac-groupsum'."
-            Calendar(timeline, entity).require_unique(remedy)
+        self.needs.require_distinct_periods(timeline, entity)
         return timeline.periods
 
-    def _doubt(self, partition: EvaluatedPartition, number: int) -> str:
+    def _step_warning(self, partition: EvaluatedPartition, number: int) -> str:
         """Only where a partition holds a stretch of a series, or whole entities, are its gaps real."""
         clock = self.clock
-        if not isinstance(clock, Clock) or not clock.is_inferred or self.kind == "hac-groupsum":
+        if not isinstance(clock, Clock) or not clock.is_inferred or self.needs.sums_periods:
             return ""
         entity = partition.groups[0] if partition.groups else None
         return doubt_about_step(clock.timeline(number, partition.times), entity)
@@ -107,7 +104,7 @@ class BlockReader:
         """The second pass: the moments and the periods, and each smooth variable for the sort."""
         partition = self.partition(frame, number)
         confirms = not isinstance(self.clock, Clock) or self.clock.confirms(partition.times)
-        if not confirms and self.kind == "HAC":
+        if not confirms and self.needs.time:
             raise ValueError(
                 f"The step of the time variable differs between parts of the data (partition {number}), so "
                 "it cannot be inferred from a Dask DataFrame. Pass freq=."
@@ -116,7 +113,7 @@ class BlockReader:
         if rows.time is not None:
             entities = len(np.unique(rows.clusters[0])) if rows.clusters else 0
             ends = int(rows.time.min()), int(rows.time.max())
-            timing = BlockTimes(confirms, ends, entities, self._doubt(partition, number))
+            timing = BlockTimes(confirms, ends, entities, self._step_warning(partition, number))
         shards = [
             shard_of(values, by, 1 if smooth.by is None else len(smooth.by.levels))
             for smooth, x, by in zip(self.smooths, rows.x, rows.by)

@@ -46,7 +46,7 @@ class _Checker:
     def reads_rows(self, node: ast.expr) -> bool:
         return any(has_column(self.evaluator.frame, name) for name in names_in(ast.unparse(node))[0])
 
-    def resolved(self, node: ast.expr, *, function: bool = False) -> Any:
+    def resolved(self, node: ast.expr, *, function: bool = False) -> object:
         """What a name such as np.log stands for, or ABSENT."""
         path = ast.unparse(node).split(".")
         found = self.evaluator.namespace.find(path[0], function=function and len(path) == 1)
@@ -136,7 +136,7 @@ def _is_elementwise(node: ast.expr) -> bool:
     )
 
 
-def _is_rowwise_function(function: Any) -> bool:
+def _is_rowwise_function(function: object) -> bool:
     if isinstance(function, np.vectorize):  # without otypes, the first row decides the type
         return function.otypes is not None and function.signature is None and not function.excluded
     if isinstance(function, np.ufunc):

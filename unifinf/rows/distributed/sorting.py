@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed, delayed
 
 from unifinf._typing import Array
 from unifinf.basis.marginal import Marginal
-from unifinf.rows.blocks import add
+from unifinf.rows.blocks import Total, add
 from unifinf.rows.distributed.tasks import ClientOnly, remote, total
 
 ROWS_PER_SHARD = 2**22
@@ -140,7 +139,7 @@ class SortedShards(Marginal):
         self._shards, self._group = _Shards([shards[k] for k in used.tolist()]), group
         self._starts, self._ndistinct = np.r_[0, np.cumsum(sizes)].astype(np.int64), int(ndistinct.sum())
 
-    def _sum(self, function: Callable[[Run, int], Any]) -> Any:
+    def _sum(self, function: Callable[[Run, int], Total]) -> Total:
         """The sum of a function of each run and of the rank at which it starts."""
         group = self._group
         task = remote(lambda shard, start: function(shard[group], start))
@@ -161,7 +160,7 @@ class SortedShards(Marginal):
             lambda run, start: np.r_[0, run.cumulative()][np.searchsorted(run.values, points, side="right")]
         )
 
-    def total(self, function: Callable[[Array], Any]) -> Any:
+    def total(self, function: Callable[[Array], Array]) -> Array:
         return self._sum(partial(_over_values, function))
 
     def distribution_function(self) -> tuple[Array, Array]:
@@ -182,5 +181,5 @@ def _at_ranks(ranks: Array, run: Run, start: int) -> Array:
     return np.where(is_own, run.values[np.where(is_own, places, 0)], 0)
 
 
-def _over_values(function: Callable[[Array], Any], run: Run, start: int) -> Any:
+def _over_values(function: Callable[[Array], Array], run: Run, start: int) -> Array:
     return reduce(add, map(function, run.blocks()))

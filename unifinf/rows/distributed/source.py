@@ -10,7 +10,7 @@ from dask.delayed import Delayed, delayed
 from dask.sizeof import sizeof
 
 from unifinf._typing import Array
-from unifinf.rows.blocks import Block, Derived, Rows, Source
+from unifinf.rows.blocks import Block, Derived, Rows, Source, Total
 from unifinf.rows.distributed.tasks import ClientOnly, remote, split, thinned, total, total_and_kept
 
 Stage = Callable[[Any], Any]
@@ -30,12 +30,12 @@ class DaskSource(Source[Block], ClientOnly):
         task = remote(partial(through, (*self.steps, *functions)))
         return [task(block) for block in self.blocks(history)]
 
-    def sum(self, function: Callable[[Block], Any], *, history: int | None = None) -> Any:
+    def sum(self, function: Callable[[Block], Total], *, history: int | None = None) -> Total:
         return total(self._tasks(history, function, thinned))
 
     def sum_and_keep(
-        self, function: Callable[[Block], tuple[Any, Derived]], *, history: int | None = None
-    ) -> tuple[Any, Source[Derived]]:
+        self, function: Callable[[Block], tuple[Total, Derived]], *, history: int | None = None
+    ) -> tuple[Total, Source[Derived]]:
         pairs = self._tasks(history, function, lambda pair: (thinned(pair[0]), pair[1]))
         result, kept = total_and_kept(*split(pairs))
         return result, DaskSource(lambda history: kept)

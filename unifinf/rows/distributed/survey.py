@@ -19,7 +19,7 @@ from unifinf.rows.distributed.levels import Levels
 from unifinf.rows.distributed.sorting import sketch
 
 # A role, such as "factor" or "cluster", and the expression or the position that has it.
-Key = tuple[str, Any]
+Key = tuple[str, str | int | None]
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Survey:
     missing: dict[str, int] = field(default_factory=dict)  # zeros included, which keeps their order
     levels: dict[Key, Levels] = field(default_factory=dict)
     types: dict[Key, Any] = field(default_factory=dict)  # a scale; a factor's width, or None for labels
-    contrasts: dict[str, Any] = field(default_factory=dict)
+    contrasts: dict[str, object] = field(default_factory=dict)
     # By the number of the partition:
     kept: dict[int, Fingerprint] = field(default_factory=dict)
     sketches: dict[int, dict[str, tuple[Array, Array]]] = field(default_factory=dict)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import dask
@@ -19,7 +19,10 @@ from tqdm import tqdm
 
 from unifinf._typing import Array
 from unifinf.data.formulas.namespace import Namespace
-from unifinf.rows.blocks import add
+from unifinf.rows.blocks import Total, add
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # A pass shows its progress once it has run for this many seconds.
 QUIET_SECONDS = 2.0
@@ -32,7 +35,7 @@ class ClientOnly:
 
 
 class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, ClientOnly):
             return type(None), ()
         if isinstance(value, Namespace):  # its own pickle keeps the caller's functions by name only
@@ -48,11 +51,11 @@ class _Pickled:
         return len(self.payload)
 
 
-def _work(function: _Pickled, *arguments: Any) -> Any:
+def _work(function: _Pickled, *arguments: object) -> object:
     return pickle.loads(function.payload)(*arguments)
 
 
-def remote(function: Callable[..., Any]) -> Callable[..., Delayed]:
+def remote(function: Callable[..., object]) -> Callable[..., Delayed]:
     """The function as a maker of tasks. It enters the graph once, however many tasks call it."""
     buffer = io.BytesIO()
     _Pickler(buffer, pickle.HIGHEST_PROTOCOL).dump(function)
@@ -74,7 +77,7 @@ class _Thin:
         result.ravel()[self.places] = self.values
         return result
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: "Array | _Thin") -> "Array | _Thin":
         if not isinstance(other, _Thin):
             return self.dense() + other
         places, codes = np.unique(np.r_[self.places, other.places], return_inverse=True)
@@ -83,27 +86,27 @@ class _Thin:
     __radd__ = __add__
 
 
-def thinned(value: Any) -> Any:
+def thinned(value: object) -> object:
     """A partition's sums, made small for the way to the client."""
     if isinstance(value, tuple):
         return tuple(map(thinned, value))
-    is_large = isinstance(value, np.ndarray) and value.dtype == float and value.size >= _LARGE_ARRAY
-    if is_large and 4 * len(places := np.flatnonzero(value != 0)) < value.size:
-        return _Thin(value.shape, places, value.flat[places])
-    return value
+    if not isinstance(value, np.ndarray) or value.dtype != float or value.size < _LARGE_ARRAY:
+        return value
+    places = np.flatnonzero(value != 0)
+    return _Thin(value.shape, places, value.flat[places]) if 4 * len(places) < value.size else value
 
 
-def _restored(value: Any) -> Any:
+def _restored(value: object) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_restored, value))
     return value.dense() if isinstance(value, _Thin) else value
 
 
-def _add(*values: Any) -> Any:
+def _add(*values: Total) -> Total:
     return reduce(add, values)
 
 
-def _done(value: Any) -> None:
+def _done(value: object) -> None:
     return None
 
 
@@ -120,7 +123,7 @@ def total_and_kept(parts: Sequence[Delayed], kept: Sequence[Delayed]) -> tuple[A
     markers = [delayed(_done)(part) for part in parts]
     client = getattr(get_scheduler(collections=sums), "__self__", None)
     with tqdm(total=len(parts), desc="unifinf", unit="part", delay=QUIET_SECONDS, leave=False) as bar:
-        if hasattr(client, "scheduler_info"):
+        if client is not None and hasattr(client, "scheduler_info"):
             result, *kept = _on_cluster(client, [*sums, *kept], markers, bar)
         else:
             result, *kept = _in_process([*sums, *kept], markers, bar)
@@ -133,7 +136,7 @@ def split(pairs: Sequence[Delayed]) -> tuple[list[Delayed], list[Delayed]]:
     return first, second
 
 
-def _on_cluster(client: Any, wanted: list[Delayed], markers: list[Delayed], bar: Any) -> list[Any]:
+def _on_cluster(client: "Client", wanted: list[Delayed], markers: list[Delayed], bar: tqdm) -> list[Any]:
     from distributed import as_completed, futures_of
 
     # Dask takes a large graph for a sign of data in it. Here it is the inverse of a Gram matrix.
@@ -147,7 +150,7 @@ def _on_cluster(client: Any, wanted: list[Delayed], markers: list[Delayed], bar:
     return [futures_of(started[0])[0].result(), *started[1 : len(wanted)]]
 
 
-def _in_process(wanted: list[Delayed], markers: list[Delayed], bar: Any) -> list[Any]:
+def _in_process(wanted: list[Delayed], markers: list[Delayed], bar: tqdm) -> list[Any]:
     keys = {marker.key for marker in markers}
     with Callback(posttask=lambda key, *_: bar.update(key in keys)):
         started = dask.persist(*wanted, *markers)

@@ -2,30 +2,33 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from unifinf._checks import check_choice, check_size
 from unifinf._typing import Array
 
-KERNELS: dict[str, Callable[[Array], Array]] = {
+Kernel = str | Callable[[int], ArrayLike]
+HAC_KERNELS: dict[str, Callable[[Array], Array]] = {
     "bartlett": lambda z: 1 - z,
     "uniform": np.ones_like,
     "parzen": lambda z: np.where(z <= 0.5, 1 - 6 * z**2 + 6 * z**3, 2 * (1 - z) ** 3),
     "tukey-hanning": lambda z: (1 + np.cos(np.pi * z)) / 2,
 }
-# The autocorrelations that the automatic choice looks at.
-PROBED_LAGS = (1, 2, 4, 8, 12)
+# The autocorrelations that the automatic choice of lags looks at.
+CHECKED_LAGS = (1, 2, 4, 8, 12)
 _BLOCK_ELEMENTS = 2**19
 
 
-def kernel_weights(kernel: Any, maxlags: int) -> Array:
+def lag_weights_of(kernel: Kernel | None, maxlags: int) -> Array:
     """The weights of the lags 0 to maxlags. A function gets maxlags, as in statsmodels."""
     check_size(f"maxlags={maxlags:,}", 2 * maxlags**2, "Use fewer lags.")
     if not callable(kernel):
-        return KERNELS[check_choice("kernel", kernel, KERNELS)](np.arange(maxlags + 1) / (maxlags + 1))
+        return HAC_KERNELS[check_choice("kernel", str(kernel), HAC_KERNELS)](
+            np.arange(maxlags + 1) / (maxlags + 1)
+        )
     weights = np.asarray(kernel(maxlags), dtype=float)
     if weights.shape != (maxlags + 1,) or not np.isfinite(weights).all():
         raise ValueError(
@@ -35,7 +38,7 @@ def kernel_weights(kernel: Any, maxlags: int) -> Array:
 
 
 def is_bartlett(weights: Array) -> bool:
-    return np.allclose(weights, kernel_weights("bartlett", len(weights) - 1), rtol=0, atol=1e-14)
+    return np.allclose(weights, lag_weights_of("bartlett", len(weights) - 1), rtol=0, atol=1e-14)
 
 
 def kernel_sum(
@@ -65,9 +68,9 @@ def kernel_sum(
 
 
 def lagged_products(values: Array, times: Array, first_own: int = 0) -> Array:
-    """For lag 0 and each probed lag, the sum of products and the number of pairs."""
+    """For lag 0 and each of CHECKED_LAGS, the sum of products and the number of pairs."""
     sums = []
-    for lag in (0, *PROBED_LAGS):
+    for lag in (0, *CHECKED_LAGS):
         earlier = np.searchsorted(times, times[first_own:] - lag)
         found = times[earlier] == times[first_own:] - lag
         sums.append([values[first_own:][found] @ values[earlier[found]], np.count_nonzero(found)])
@@ -82,7 +85,7 @@ def automatic_lags(products: Array, longest: int) -> int:
     """
     (squares, count), later = products[0], products[1:]
     rho = 0.0
-    for lag, (total, pairs) in zip(PROBED_LAGS, later):
+    for lag, (total, pairs) in zip(CHECKED_LAGS, later):
         if pairs and squares:
             correlation = total / pairs / (squares / count)
             evident = abs(correlation) if lag == 1 else correlation - 3 / math.sqrt(pairs)

@@ -1,0 +1,65 @@
+"""Independent rows."""
+
+from functools import partial
+
+import numpy as np
+
+from unifinf._typing import Array, Matrix
+from unifinf.covariance.dependence import Dependence
+from unifinf.covariance.freedom import DegreesOfFreedom, Directions, shares_from_rows
+from unifinf.covariance.leave_out import exactly_fitted_rows, unseen_noise, weighted_rows
+from unifinf.covariance.sampling import Sampling
+from unifinf.estimators.estimate import Estimate, FittedBlock, inflation
+
+# Up to this many rows times columns every row counts in the degrees of freedom; beyond, only those whose
+# leverage is above _HEAVY_ROW.
+_EXACT_ROWS = 5e5
+_HEAVY_ROW = 0.006
+
+
+class Homoskedastic(Dependence):
+    """cov_type "nonrobust": errors with one variance."""
+
+    calibration_words = "Student's t with the residual degrees of freedom"
+
+    def meat(self, estimate: Estimate) -> Array:
+        return estimate.sigma2 * estimate.hessian
+
+    def calibrated(self, estimate: Estimate) -> Sampling:
+        return Sampling(self.published(estimate), estimate.df_resid)
+
+
+class Heteroskedastic(Dependence):
+    """cov_type "HC0" to "HC3" (MacKinnon and White 1985). The calibration is HC2, unless HC3 is asked for."""
+
+    @property
+    def calibration_words(self) -> str:
+        return f"{'HC3' if self.options.kind == 'HC3' else 'HC2'}, with degrees of freedom for each x"
+
+    def meat(self, estimate: Estimate) -> Array:
+        kind = self.options.kind
+        meat = estimate.blocks.sum(partial(_row_meat, {"HC2": 1, "HC3": 2}.get(kind, 0)))
+        return estimate.nobs / estimate.df_resid * meat if kind == "HC1" else meat
+
+    def calibrated(self, estimate: Estimate) -> Sampling:
+        exact = estimate.nobs * estimate.layout.size <= _EXACT_ROWS
+        least, power = -np.inf if exact else _HEAVY_ROW, 2 if self.options.kind == "HC3" else 1
+
+        def sums(block: FittedBlock) -> tuple[tuple[Array, float, list[Array]], Matrix]:
+            light = block.leverage[block.leverage <= least]
+            regressors = weighted_rows(block, np.flatnonzero(block.leverage > least))
+            return (_row_meat(power, block), float(light @ light), exactly_fitted_rows(block)), regressors
+
+        def shares(directions: Directions) -> Array:
+            return heavy.sum(lambda regressors: shares_from_rows(directions, regressors, None))
+
+        totals, heavy = estimate.blocks.sum_and_keep(sums)
+        meat, light, unseen = totals
+        df = DegreesOfFreedom(estimate, shares, light / estimate.layout.size, unseen, exact)
+        return Sampling(estimate.sandwich(meat + unseen_noise(estimate, unseen)), df)
+
+
+def _row_meat(power: int, block: FittedBlock) -> Array:
+    """The sum of x x' times the squared score, over a power of one less the leverage."""
+    squares = block.scores**2
+    return block.design.gram(squares * inflation(block.total_leverage) ** power if power else squares)

@@ -1,0 +1,111 @@
+"""The sampling distribution of some coefficients, and loadings that turn them into points of a curve."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from unifinf._typing import Array, Matrix, Sparse
+
+_CHUNK_POINTS = 64
+
+
+class Chunk(NamedTuple):
+    """Adjacent points of a loadings matrix, dense on the few columns that they use."""
+
+    points: slice
+    columns: Array
+    values: Array
+
+
+def dense_chunks(matrix: Sparse) -> list[Chunk]:
+    """Cut a CSR matrix into chunks, so that BLAS does the work and zeros cost little."""
+    chunks, used, place = [], np.zeros(matrix.shape[1], dtype=bool), np.empty(matrix.shape[1], dtype=np.intp)
+    for start in range(0, matrix.shape[0], _CHUNK_POINTS):
+        bounds = matrix.indptr[start : start + _CHUNK_POINTS + 1]
+        entries = slice(bounds[0], bounds[-1])
+        indices = matrix.indices[entries]
+        used[indices] = True
+        columns = np.flatnonzero(used)
+        used[columns], place[columns] = False, np.arange(len(columns))
+        values = np.zeros((len(bounds) - 1, len(columns)), np.result_type(matrix.dtype, np.float32))
+        values[np.repeat(np.arange(len(values)), bounds[1:] - bounds[:-1]), place[indices]] = matrix.data[
+            entries
+        ]
+        chunks.append(Chunk(slice(start, start + len(values)), columns, values))
+    return chunks
+
+
+def submatrix(matrix: Matrix, entries: Array) -> Array:
+    """Some rows and the same columns of a dense or a CSR matrix."""
+    return matrix[entries][:, entries] if sparse.issparse(matrix) else matrix[entries[:, None], entries]
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """The matrix `chunks @ factor`, with one row per point, never formed whole."""
+
+    chunks: list[Chunk]
+    factor: Array | None = None
+
+    def __len__(self) -> int:
+        return self.chunks[-1].points.stop if self.chunks else 0
+
+    def times(self, matrix: Array) -> "Loadings":
+        return Loadings(self.chunks, matrix if self.factor is None else self.factor @ matrix)
+
+    def blocks(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        """The product with a matrix, a few points at a time."""
+        factor = self.times(matrix).factor
+        assert factor is not None
+        for points, columns, values in self.chunks:
+            yield points, values @ factor[columns]
+
+    def quadratic(self, matrix: Array) -> Array:
+        """For each point, its row times the matrix times its row."""
+        if self.factor is not None:
+            matrix = self.factor @ matrix @ self.factor.T
+        result = np.empty(len(self))
+        for points, columns, values in self.chunks:
+            result[points] = np.einsum("ij,ij->i", values @ submatrix(matrix, columns), values)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The covariance of the Gaussian vector, and how well that covariance is itself known.
+
+    `df` is a number, or a rule that gives the degrees of freedom at each point from its loadings.
+    Zero degrees of freedom mean that the data set no bound there. `cov` is dense or CSR. With a `unit`,
+    bands and tests measure distances in that, not in standard errors, and a band has constant width.
+    """
+
+    cov: Matrix
+    df: float | Callable[[Loadings], Array] = np.inf
+    unit: float | None = None
+    # With t the change from leaving out a cluster or window, and e the part of t that a plain sandwich
+    # lacks: the sums of t e' and of e e'.
+    excess: Callable[[], Array] | None = None
+
+    def residual(self, projection: Array) -> "Sampling":
+        """The sampling of the vector less its fit under a null, which is `projection` times the vector.
+
+        A cluster that decides the end of a curve has little leverage on the null's fit, so that gets plain
+        sandwich influences. The curve's get half of the jackknife's addition, which leaves the variance about
+        unbiased: the other half is a band's allowance for bias, and under the null there is no bias.
+        """
+        result = self.mapped(projection)
+        if self.excess is None:
+            return result
+        (mixed, squared), taken = self.excess(), np.eye(len(projection)) / 2 - projection
+        cross = projection @ mixed @ taken.T
+        return replace(result, cov=result.cov + cross + cross.T + taken @ squared @ taken.T)
+
+    def mapped(self, matrix: Array) -> "Sampling":
+        """The sampling of the matrix times the vector."""
+        rule = self.df
+        cov = matrix @ self.cov @ matrix.T
+        df = (lambda loadings: rule(loadings.times(matrix))) if callable(rule) else rule
+        return Sampling(cov, df, self.unit)

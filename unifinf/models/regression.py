@@ -1,0 +1,319 @@
+"""What the models with s() terms share: series, binscatter and panel."""
+
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from unifinf._checks import check_flag, check_share, listing
+from unifinf._typing import Array, At, Bins, DataLike, State, TermName
+from unifinf.covariance.sampling import Sampling
+from unifinf.curves.description import BASIS_NAMES
+from unifinf.curves.fit import RegressionFit
+from unifinf.curves.fixed_effects import FixedEffect, fixed_effects
+from unifinf.curves.held import held_values, term_number
+from unifinf.curves.series_curve import SeriesCurve
+from unifinf.curves.solution import Solution
+from unifinf.data.formulas.recipe import NewRows
+from unifinf.data.formulas.smooth import SmoothSpec
+from unifinf.data.frames.columns import Scale
+from unifinf.data.frames.tables import has_column
+from unifinf.data.sample import Sample
+from unifinf.estimators.estimate import FittedBlock
+from unifinf.exceptions import InferenceWarning, warn
+from unifinf.inference.hypotheses import bins_words
+from unifinf.inference.process import Process
+from unifinf.models.coefficients import Coefficients
+from unifinf.models.curve_methods import CurveMethods
+from unifinf.report.summary import Column, Table, pvalue
+from unifinf.rows.prepared import PreparedSample
+
+if TYPE_CHECKING:
+    from statsmodels.regression.linear_model import PredictionResults
+
+Model = TypeVar("Model", bound="RegressionModel")
+Value = TypeVar("Value")
+
+
+class RegressionModel:
+    """A formula on data. The copy on ``results.model`` also knows the bins that the fit chose."""
+
+    formula: str
+    endog_names: str
+    _results: "RegressionMethods | None" = None
+
+    @classmethod
+    def _without_data(cls: type[Model], sample: Sample) -> Model:
+        """The model of saved results."""
+        model = cls.__new__(cls)
+        model.formula, model.endog_names = sample.formula, sample.outcome
+        return model
+
+    def _fitted(self, name: str) -> "RegressionMethods":
+        if self._results is None:
+            raise AttributeError(
+                f"{name} depends on the bins, which fit() chooses. Use results.model.{name}."
+            )
+        return self._results
+
+    @property
+    def exog_names(self) -> list[str]:
+        return list(self._fitted("exog_names").params.index)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}; see .fit()>"
+
+
+def require_data(dataset: Value | None) -> Value:
+    if dataset is None:
+        raise ValueError("This model came from saved results, without its data. Build it again to refit.")
+    return dataset
+
+
+def require_distinct(specs: Sequence[SmoothSpec]) -> None:
+    labels = [spec.label for spec in specs]
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"The formula has {max(labels, key=labels.count)} twice. Keep one.")
+
+
+class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
+    """The part of results that comes from a regression on smooth terms: its bins, fit and predictions."""
+
+    def __init__(
+        self, model: Model, data: PreparedSample, fit: RegressionFit, use_t: bool, notes: list[str]
+    ) -> None:
+        self._model, self._data, self._fit, self._notes = model, data, fit, notes
+        self._solution, estimate, weights = fit.reported, fit.reported.estimate, fit.dependence.lag_weights
+        self.nobs, self.df_resid, self.df_model = estimate.nobs, estimate.df_resid, estimate.rank - 1
+        self.use_t, self.cov_type = use_t, fit.dependence.options.kind
+        self.maxlags = None if weights is None else len(weights) - 1
+
+    @property
+    def model(self) -> Model:
+        # Made on request: a cycle of references would keep large arrays alive until the collector runs.
+        model = copy.copy(self._model)
+        model._results = self
+        return model
+
+    def _regression_state(self) -> State:
+        options = self._fit.dependence.options
+        return {
+            "sample": self._data.in_memory("Saving").storable(),
+            "covariance": asdict(
+                options if isinstance(options.kernel, str) else replace(options, kernel=None)
+            ),
+            "lag_weights": self._fit.dependence.lag_weights,
+            "nbins": self._fit.counts,
+            "small_sample": self._fit.small_sample,
+            "use_t": self.use_t,
+            "notes": self._notes,
+        }
+
+    def _per_term(self, values: Sequence[Value]) -> Value | dict[Hashable, Value]:
+        return values[0] if len(values) == 1 else dict(zip(self._labels(), values))
+
+    @cached_property
+    def _params(self) -> pd.Series:
+        return pd.Series(self._solution.to_public @ self._solution.coefficients, index=self._solution.names)
+
+    def _coefficients(self) -> pd.Series:
+        return self._params
+
+    def _coefficient_cov(self) -> Array:
+        return self._solution.to_public @ self._fit.cov @ self._solution.to_public.T
+
+    @property
+    def _df_inference(self) -> float:
+        return self._fit.dependence.df_inference(self._solution.estimate)
+
+    @property
+    def nbins(self) -> Bins:
+        """The number of bins: a tuple for a surface, and a dict by group or by term if there are several."""
+        return self._per_term([term.nbins for term in self._fit.terms])
+
+    @property
+    def knots(self) -> Any:
+        """The interior knots, as ``s(x, knots=...)`` takes them, arranged like :attr:`nbins`."""
+        found = []
+        for term in self._fit.terms:
+            edges = [
+                [_on_scale(scale, bins.knots[1:-1]) for scale, bins in zip(term.scales, each)]
+                for each in term.partitions
+            ]
+            found.append(term.by_group([each[0] if term.ndim == 1 else tuple(each) for each in edges]))
+        return self._per_term(found)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The residuals of the rows used."""
+        return self._data.per_row(self._solution.estimate.blocks, _resid, "resid")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted values of the rows used, absorbed effects included."""
+        values = partial(_fitted_values, self._solution.problem.scaling.y_mean)
+        return self._data.per_row(self._solution.estimate.blocks, values, "fittedvalues")
+
+    @property
+    def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
+        return self._solution.estimate.ssr
+
+    @property
+    def scale(self) -> float:
+        """The residual variance."""
+        return self._solution.estimate.sigma2
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the outcome's variance that is explained, by absorbed effects too."""
+        total = self._solution.problem.scaling.y_squares
+        return 1 - self.ssr / total if total > 0 else np.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R-squared, adjusted for the number of coefficients."""
+        return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
+
+    def predict(self, exog: DataLike | None = None) -> pd.Series:
+        """The fit of ``params`` at new values of the regressors.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The variables of the formula, with those of curves inside their observed range. A column named
+            ``"lag(y)"`` stands for that term. Fixed effects are added if their columns are there, and are
+            otherwise at their average. By default, the rows of the fit.
+
+        Returns
+        -------
+        pandas.Series
+            NaN where a value is missing, and for the levels of an effect that the fit left out.
+        """
+        if exog is None:
+            return self.fittedvalues
+        if self._effects:
+            new = self._new_rows(exog)
+            return _predicted(self._solution, new, sum(each.at(new) for each in self._effects))
+        solution, recipe, smooths = self._solution, self._data.recipe, self._data.smooths
+        return self._data.on_new_data(lambda data: _predicted(solution, recipe.new_rows(data, smooths)), exog)
+
+    def _new_rows(self, exog: DataLike) -> NewRows:
+        return self._data.recipe.new_rows(exog, self._data.smooths)
+
+    @cached_property
+    def _effects(self) -> list[FixedEffect]:
+        if self._solution.problem.effects is None:
+            return []
+        return fixed_effects(self._solution, self._data.in_memory("absorb"), self._left_out())
+
+    def _left_out(self) -> Sequence[pd.Index] | None:
+        """For each fixed effect, the labels in the data that have no row in the sample, if they are known."""
+        return None
+
+    def get_prediction(self, exog: DataLike | None = None) -> "PredictionResults":
+        """Predictions with their pointwise standard errors, from ``cov_params()``, as in statsmodels.
+
+        These have no correction for smoothing bias, and no small-sample calibration: for those, use
+        :meth:`band`. With fixed effects, they are at the average effect, whose error alone is known.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        statsmodels.regression.linear_model.PredictionResults
+        """
+        from statsmodels.regression.linear_model import PredictionResults
+
+        weights = None
+        if exog is None:
+            sample = self._data.in_memory("get_prediction without new data")
+            weights = sample.weights
+            by = tuple(None if smooth.by is None else smooth.by.codes for smooth in sample.smooths)
+            new = NewRows(
+                pd.DataFrame(index=sample.index), tuple(s.x for s in sample.smooths), by, sample.controls
+            )
+        else:
+            new = self._new_rows(exog)
+        effects = self._solution.problem.effect_names
+        if effects and (exog is None or any(has_column(new.frame, name) for name in effects)):
+            warn(
+                f"get_prediction is at the average of the absorbed effects ({listing(effects)}), while "
+                "predict adds each row's own. Pass data without those columns to make the two agree.",
+                InferenceWarning,
+            )
+        regressors = self._solution.regressors(new)
+        mean, variance = np.full((2, len(new.frame)), np.nan)
+        mean[new.complete] = values = regressors @ self._solution.coefficients + self._solution.level
+        variance[new.complete] = Process(values, values, regressors, Sampling(self._fit.cov)).se ** 2
+        dist = "t" if self.use_t else "norm"
+        noise = self.scale if weights is None else self.scale / weights
+        return PredictionResults(mean, variance, noise, self._df_inference, dist, new.frame.index)
+
+    def _labels(self) -> list[str]:
+        return [term.spec.label for term in self._fit.terms]
+
+    def _curve_of(self, fit: RegressionFit, term: TermName, at: At, *, refits_null: bool) -> SeriesCurve:
+        number = term_number(fit.terms, term)
+        held = held_values(at, fit.problem, self._data.recipe, fit.terms, number)
+        return SeriesCurve(fit, number, held, refits_null=refits_null)
+
+    def _summary_tables(self, alpha: float, basis: bool, *, tests_zero: bool) -> list[Table]:
+        """The coefficients; and for each curve, whether it is zero and whether it varies at all."""
+        alpha, controls, tests = check_share("alpha", alpha), self._solution.problem.control_names, []
+        names = list(self.params.index) if check_flag("basis", basis) else controls
+        for number, term in enumerate(self._fit.center.terms):
+            tests += [self.sup_t_test(term=number, alpha=alpha)] if tests_zero else []
+            if term.family.size > len(term.marginals):
+                flat = self.sup_t_test(term=number, alpha=alpha, reference="mean")
+                tests.append(
+                    replace(flat, null=flat.null.replace("less its mean equals 0 everywhere", "is flat"))
+                )
+        header = ["Null hypothesis", "sup-t", f"{100 * alpha:g}% crit.", "p-value"]
+        rows = [[t.null, f"{t.statistic:.3f}", f"{t.critical_value:.3f}", pvalue(t.pvalue)] for t in tests]
+        return [table for table in (self._coefficient_table(names, alpha), Table(header, rows)) if table.rows]
+
+    def _table_column(self, correction: str, last: Mapping[str, object]) -> Column:
+        """A column of unifinf.table, which ends with these facts."""
+        problem, terms = self._fit.problem, self._fit.terms
+        facts = {
+            "Curve": " + ".join(term.spec.label + f" by {term.by}" * bool(term.by) for term in terms),
+            "Basis": "; ".join(dict.fromkeys(BASIS_NAMES[term.spec.basis] for term in terms)),
+            "Degree": "; ".join(str(term.degree) for term in terms),
+            "Bins": "; ".join(bins_words(term.nbins) for term in terms if term.spec.basis != "legendre"),
+            "Fixed effects": ", ".join(problem.effect_names),
+            "Bias correction": correction,
+            "Weights": "yes" if problem.is_weighted else "",
+            "Covariance": self.cov_type,
+            "Clusters": dict(self._fit.dependence.facts()).get("Clusters", ""),
+            "N": self.nobs,
+        }
+        hidden = tuple(name for name in self.params.index if name not in problem.control_names)
+        return Column(problem.outcome, self._coefficient_frame(), facts | dict(last), hidden)
+
+
+def _predicted(solution: Solution, new: NewRows, effects: Array | float = 0) -> pd.Series:
+    values = np.where(new.complete, solution.level, np.nan) + effects
+    # Rows that the fit left out may lie beyond its curves, and must not be refused for that.
+    new = replace(new, x=tuple(np.where(np.isnan(values), np.nan, x) for x in new.x))
+    values[new.complete] += solution.regressors(new) @ solution.coefficients
+    return pd.Series(values, index=new.frame.index)
+
+
+def _resid(block: FittedBlock) -> Array:
+    return block.rows.unsorted(block.resid)
+
+
+def _fitted_values(mean: float, block: FittedBlock) -> Array:
+    return block.rows.unsorted(block.rows.y + mean - block.resid)
+
+
+def _on_scale(scale: Scale, numbers: Array) -> Array | pd.Index:
+    return numbers.copy() if scale.kind == "number" else scale.labels(numbers)

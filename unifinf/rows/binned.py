@@ -1,0 +1,171 @@
+"""The regressors on a block of rows, held bin by bin and never as one dense matrix."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from unifinf._linalg import indicator, rows_to_csr
+from unifinf._typing import Array, Matrix, Orders, Selection, Sparse
+from unifinf.rows.blocks import Rows
+from unifinf.rows.design import Design, Layout
+
+# Pieces stay small enough for the processor's cache, and are kept only up to this many numbers in all.
+_PIECE_ELEMENTS = 2**17
+_KEPT_ELEMENTS = 2**24
+# Up to this many rows, a cell by itself would cost more in calls than in arithmetic.
+_SMALL_CELL = 1000
+
+
+class Piece(NamedTuple):
+    """Equally many rows from each of some cells of the first term, dense on the columns that they use."""
+
+    rows: Selection  # a slice or positions for one cell; a row of positions for each of several
+    columns: Array  # cell, column
+    values: Array  # cell, column, row
+
+    def of(self, values: Array) -> Array:
+        """Values for each row (the last axis), by cell and row."""
+        return values[..., self.rows].reshape(*values.shape[:-1], len(self.columns), -1)
+
+    def put(self, target: Array, values: Array) -> None:
+        """Set the rows (the first axis) from values by cell and row."""
+        target[self.rows] = values if len(self.columns) > 1 else values[0]
+
+
+def _runs(bounds: Array, group_starts: Array, step: int) -> Iterator[tuple[Array, Selection]]:
+    """Cells with their rows, at most `step` at a time. Small cells of one size and group go together."""
+    sizes = np.diff(bounds)
+    is_small = sizes <= min(_SMALL_CELL, step)
+    for cell in np.flatnonzero(~is_small):
+        for start in range(bounds[cell], bounds[cell + 1], step):
+            yield np.array([cell]), slice(start, min(start + step, bounds[cell + 1]))
+    small = np.flatnonzero(is_small & (sizes > 0))
+    kinds = np.searchsorted(group_starts, small, side="right") * (_SMALL_CELL + 1) + sizes[small]
+    for kind in np.unique(kinds):
+        alike, size = small[kinds == kind], kind % (_SMALL_CELL + 1)
+        for start in range(0, len(alike), step // size):
+            cells = alike[start : start + step // size]
+            rows = bounds[cells, None] + np.arange(size)
+            yield cells, rows if len(cells) > 1 else slice(rows[0, 0], rows[0, -1] + 1)
+
+
+class BinnedDesign(Design):
+    """The basis functions and the controls. `derivs` asks for a derivative of each term in its place."""
+
+    def __init__(self, layout: Layout, rows: Rows, derivs: Sequence[Orders] | None = None) -> None:
+        super().__init__(layout, rows)
+        self._derivs = derivs or [(0,) * len(x) for x in rows.x]
+        widths = [
+            slot.family.columns.shape[1] if slot.term == 0 else slot.family.size for slot in layout.slots
+        ]
+        self.width = sum(widths) + layout.ncontrols
+        self._kept: list[Piece] | None = None
+
+    @cached_property
+    def _runs(self) -> list[tuple[Array, Selection]]:
+        cells, ncells = self.cells(0) if self.layout.slots else (np.zeros(len(self.rows), dtype=int), 1)
+        order = None if (cells[1:] >= cells[:-1]).all() else np.argsort(cells, kind="stable")
+        bounds = np.searchsorted(cells, np.arange(ncells + 1), sorter=order)
+        group_starts = self.layout.slots[0].family.first_cells if self.layout.slots else np.zeros(1)
+        runs = _runs(bounds, group_starts, max(_PIECE_ELEMENTS // self.width, 1024))
+        return [(cells, run if order is None else order[run]) for cells, run in runs]
+
+    def pieces(self) -> Iterable[Piece]:
+        if self._kept is None and self.width * len(self.rows) <= _KEPT_ELEMENTS:
+            self._kept = list(self._computed_pieces())
+        return self._computed_pieces() if self._kept is None else self._kept
+
+    def _computed_pieces(self) -> Iterator[Piece]:
+        return (self._piece(cells, rows) for cells, rows in self._runs)
+
+    def _piece(self, cells: Array, rows: Selection) -> Piece:
+        flat = rows if isinstance(rows, slice) else rows.ravel()
+        controls, done = self.rows.controls[:, flat], 0
+        columns = np.empty((len(cells), self.width), dtype=np.intp)
+        values = np.empty((self.width, controls.shape[1]))
+        for (term, family), start in zip(self.layout.slots, self.layout.starts):
+            x, by, deriv = self.rows.x[term][:, flat], self.rows.by[term], self._derivs[term]
+            if term == 0:
+                own, part = family.columns[cells], family.in_cells(x, cells, deriv)
+            else:
+                own, part = (
+                    np.arange(family.size),
+                    family.matrix(x, None if by is None else by[flat], deriv).toarray().T,
+                )
+            columns[:, done : done + len(part)], values[done : done + len(part)] = start + own, part
+            done += len(part)
+        columns[:, done:], values[done:] = self.layout.controls, controls
+        return Piece(rows, columns, values.reshape(self.width, len(cells), -1).swapaxes(0, 1))
+
+    def gram(self, weights: Array | None) -> Array:
+        size = self.layout.size
+        total = np.zeros(size * size)
+        for piece in self.pieces():
+            _, columns, values = piece
+            # Without the copy numpy calls BLAS's symmetric product, which is slow on so few rows.
+            weighted = values.copy() if weights is None else values * piece.of(weights)[:, None]
+            entries = size * columns[:, :, None] + columns[:, None]
+            np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
+        return total.reshape(size, size)
+
+    def project(self, values: Array) -> Array:
+        several = np.atleast_2d(values)
+        total = np.zeros((self.layout.size, len(several)))
+        for piece in self.pieces():
+            np.add.at(total, piece.columns, piece.values @ piece.of(several).transpose(1, 2, 0))
+        return total if values.ndim > 1 else total[:, 0]
+
+    def residuals(self, coefficients: Array) -> Array:
+        return self.y - self.apply(coefficients)
+
+    def apply(self, coefficients: Array) -> Array:
+        """X times the coefficients."""
+        result = np.empty(len(self.rows))
+        for piece in self.pieces():
+            piece.put(result, (coefficients[piece.columns][:, None] @ piece.values)[:, 0])
+        return result
+
+    def leverage(self, bread: Array) -> Array:
+        result = np.empty(len(self.rows))
+        for piece in self.pieces():
+            _, columns, values = piece
+            through = bread[columns[:, :, None], columns[:, None]] @ values
+            piece.put(result, np.einsum("cij,cij->cj", through, values))
+        return self.weighted(result)
+
+    @cached_property
+    def _sparse(self) -> Sparse:
+        """All the regressors in CSR form, with one row for each row."""
+        values = np.empty((len(self.rows), self.width))
+        columns = np.empty(values.shape, dtype=np.int32)
+        for piece in self.pieces():
+            piece.put(values, piece.values.swapaxes(1, 2))
+            piece.put(columns, piece.columns[:, None])
+        return rows_to_csr(values, columns, self.layout.size)
+
+    def take(self, rows: Array, *, often: bool = False) -> Sparse:
+        if often or 20 * len(rows) > len(self.rows) or "_sparse" in vars(self):
+            return self._sparse[rows]
+        matrix = sparse.hstack(
+            [sparse.csr_array((len(rows), self.layout.starts[-1])), self.rows.controls[:, rows].T]
+        )
+        for term, (x, by) in enumerate(zip(self.rows.x, self.rows.by)):
+            matrix = matrix + self.layout.term_matrix(term, x[:, rows], None if by is None else by[rows])
+        return sparse.csr_array(matrix)
+
+    def has_sparse_sums(self, count: int) -> bool:
+        """Whether the sums by so many codes would be mostly zeros."""
+        return count * self.layout.size > max(self.width * len(self.rows), _PIECE_ELEMENTS)
+
+    def sums_by(self, codes: Array, count: int, values: Array) -> Matrix:
+        if self.has_sparse_sums(count):
+            return indicator(codes, count, values) @ self._sparse
+        total = np.zeros(self.layout.size * count)
+        for piece in self.pieces():
+            labels, factors = piece.of(codes), piece.of(values)
+            for columns, regressors in zip(piece.columns.T, piece.values.swapaxes(0, 1)):
+                np.add.at(total, (count * columns[:, None] + labels).ravel(), (regressors * factors).ravel())
+        return total.reshape(self.layout.size, count).T
