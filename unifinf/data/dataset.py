@@ -19,7 +19,7 @@ from unifinf.data.frames.columns import Labels, Scale, as_numbers, plain
 from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row, several_per_row
 from unifinf.data.remember import recipe_of
 from unifinf.data.sample import Sample
-from unifinf.data.time.gaps import doubt_about_step
+from unifinf.data.time.gaps import step_warning
 from unifinf.data.time.order import RowOrder
 from unifinf.data.time.timeline import Timeline
 from unifinf.exceptions import DataWarning, warn
@@ -189,12 +189,10 @@ class Dataset:
     def _doubt(self, timeline: Timeline | None, needs_time: bool, groups: tuple[Labels, ...]) -> str:
         """Whether the step of time looks wrong, where the fit depends on it."""
         entity = self.order.entity
-        if self.terms.has_shifts and (
-            doubt := doubt_about_step(self.order.timeline, entity, costs_rows=True)
-        ):
+        if self.terms.has_shifts and (doubt := step_warning(self.order.timeline, entity, has_lags=True)):
             return doubt
         if timeline is not None and needs_time:
-            return doubt_about_step(timeline, groups[0] if groups else None)
+            return step_warning(timeline, groups[0] if groups else None)
         return ""
 
     def mask(

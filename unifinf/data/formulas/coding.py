@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from unifinf._checks import check_size
+from unifinf._checks import check_size, listing
 from unifinf._typing import Array
 from unifinf.data.formulas.expressions import Categorical, called_name, names_in, parse
 from unifinf.data.frames.columns import Labels, Scale, as_numbers, is_date
-from unifinf.data.frames.text import MOST_IMPLICIT_LEVELS, refuse_disguised_numbers, refuse_many_dummies
+from unifinf.data.frames.text import refuse_disguised_numbers
+
+# More dummies than this need C(), as the column is more likely a misread number or an identifier.
+_MOST_IMPLICIT_LEVELS = 100
+_ABSORB_INSTEAD = "Absorb effects that have many levels with absorb= instead of writing them as dummies."
 
 
 @dataclass(frozen=True)
@@ -84,8 +88,12 @@ class Coding:
         used = {code: factors[code] for term in terms for code in term}
         levels = {code: factor.labels.levels for code, factor in used.items() if factor.labels is not None}
         for code, found in levels.items():
-            if len(found) > MOST_IMPLICIT_LEVELS and "C" not in names_in(code)[1]:
-                refuse_many_dummies(found, code)
+            if len(found) > _MOST_IMPLICIT_LEVELS and "C" not in names_in(code)[1]:
+                raise ValueError(
+                    f"{code} is not numeric and has {len(found):,} distinct values, such as "
+                    f"{listing(found[:2])}. If they are numbers or dates, convert them. For one dummy each, "
+                    f"write C({code}), or absorb them with absorb=."
+                )
             check_size(f"The {len(found):,} dummies of {code}", len(found) ** 2 * 8, _ABSORB_INSTEAD)
         prototypes = {code: _prototype(factor) for code, factor in used.items()}
         grouping = {_unwrapped(code) for code in by if code}
@@ -132,9 +140,6 @@ class Coding:
         assert factor.labels is not None
         with_missing = np.vstack([contrast, np.full(contrast.shape[1], np.nan)])
         return with_missing.T[:, factor.labels.coded_as(self.levels[code])]
-
-
-_ABSORB_INSTEAD = "Absorb effects that have many levels with absorb= instead of writing them as dummies."
 
 
 def _unwrapped(code: str) -> str:

@@ -1,26 +1,26 @@
-"""From the dtypes of real data to plain numbers, labels and dates."""
+"""A column of any dtype as plain numbers, as the labels of groups, or as dates on an axis."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api import types
 
 from unifinf._checks import listing
-from unifinf._typing import Array
+from unifinf._typing import Array, Selection
 from unifinf.data.frames import text
 from unifinf.data.frames.dates import require_clear_date, zone_name
 from unifinf.exceptions import DataWarning, warn
 
-# From here on, floats skip whole numbers.
-EXACT_FLOATS = 2**53
+# Above this, not every whole number is a float.
+_EXACT_FLOATS = 2**53
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _NANOSECONDS_PER_DAY = 86_400e9
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """The same values in a dtype that numpy functions handle: wide numbers, dates or objects.
+    """The same values in a dtype that numpy functions handle: 64-bit numbers, dates or objects.
 
     Integers that floats would round stay integers, as they may be identifiers.
     """
@@ -38,7 +38,7 @@ def plain(values: pd.Series) -> pd.Series:
     objects = values.astype(object)
     content = types.infer_dtype(objects, skipna=True)
     if content.startswith("mixed"):
-        # Known by name, as importing pandas' Stata reader is slow.
+        # Stata's missing values are recognised by class name, as importing pandas' reader is slow.
         objects = objects.mask(np.array([type(item).__name__ == "StataMissingValue" for item in objects]))
         content = types.infer_dtype(objects, skipna=True)
     if content in _NUMERIC_OBJECTS:
@@ -52,11 +52,12 @@ def plain(values: pd.Series) -> pd.Series:
 
 
 def is_rounded(floats: pd.Series) -> bool:
-    """Whether some are too large for a float to tell one whole number from the next."""
-    return bool(floats.abs().max() >= EXACT_FLOATS)
+    """True if some value is 2**53 or more in size, where floats skip whole numbers."""
+    return bool(floats.abs().max() >= _EXACT_FLOATS)
 
 
 def _whole_numbers(objects: pd.Series, floats: pd.Series) -> pd.Series:
+    """The objects as exact integers if all are whole numbers, else the floats."""
     if (floats.dropna() % 1 != 0).any():
         return floats
     exact = [None if gap else int(item) for item, gap in zip(objects, floats.isna())]
@@ -65,9 +66,9 @@ def _whole_numbers(objects: pd.Series, floats: pd.Series) -> pd.Series:
 
 
 def _widened(values: pd.Series) -> pd.Series:
+    """Numbers in 64 bits, as Stata's byte and int columns would overflow in x**2."""
     if values.dtype == np.float64 or values.dtype == np.int64:
         return values
-    # Stata's byte and int columns would overflow in x**2.
     if values.dtype.kind != "f" and not values.hasnans and (values.dtype.kind == "i" or values.max() < 2**63):
         return values.astype(np.int64)
     floats = pd.Series(values.to_numpy(dtype=float, na_value=np.nan), index=values.index, name=values.name)
@@ -92,10 +93,12 @@ def as_numbers(values: pd.Series, name: str) -> Array:
         return values.astype(object).where(values.notna(), np.nan).to_numpy(dtype=float)
     if not (known := values.dropna().tolist()):
         return np.full(len(values), np.nan)
-    raise ValueError(f"{name} must be numeric, but it holds {text.offending(known)}. {_conversion(known[0])}")
+    raise ValueError(
+        f"{name} must be numeric, but it holds {text.offending(known)}. {_conversion_hint(known[0])}"
+    )
 
 
-def _conversion(value: Any) -> str:
+def _conversion_hint(value: object) -> str:
     if isinstance(value, pd.Timedelta):
         return "Choose its unit by dividing it, as by pd.Timedelta(days=1)."
     if isinstance(value, str) and text.looks_like_date(value.strip()):
@@ -113,11 +116,12 @@ class Labels:
 
     @classmethod
     def of(cls, values: pd.Series, name: str) -> "Labels":
+        """The groups in a column, with blank text as missing."""
         return cls.as_written(values, name).cleaned()
 
     @classmethod
     def as_written(cls, values: pd.Series, name: str) -> "Labels":
-        """With a level for every distinct value, blank text included."""
+        """The groups in a column, with a level for every distinct value, blank text included."""
         if isinstance(values.dtype, pd.CategoricalDtype):
             return cls(name, values.cat.codes.to_numpy(dtype=np.intp), values.cat.categories)
         codes, levels = _factorized(values if values.dtype.kind in "iu" else plain(values), name)
@@ -131,8 +135,8 @@ class Labels:
         """For each level, whether a row has it."""
         return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
 
-    def cleaned(self, spared: Any = ()) -> "Labels":
-        """With blank text as missing, unless it is among the `spared` levels."""
+    def cleaned(self, declared: ArrayLike = ()) -> "Labels":
+        """The labels with blank text as missing, unless it is among the `declared` levels of C()."""
         if self.levels.dtype.kind == "f":
             self._warn_if_rounded()
         if not text.may_hold_text(self.levels):
@@ -141,20 +145,20 @@ class Labels:
         blank[used] = text.blank_levels(self.levels if used.all() else self.levels[used], self.name)
         if not blank.any():
             return self
-        blank &= ~self.levels.isin(spared)
+        blank &= ~self.levels.isin(declared)
         recoded = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)
         return Labels(self.name, recoded[self.codes], self.levels[~blank])
 
     def _warn_if_rounded(self) -> None:
         sizes = np.abs(self.levels.to_numpy(dtype=float))
-        if (rounded := np.isfinite(sizes) & (sizes >= EXACT_FLOATS)).any():
+        if (rounded := np.isfinite(sizes) & (sizes >= _EXACT_FLOATS)).any():
             warn(
                 f"{self.name} holds floats as large as {sizes[rounded].max():.0f}, which lack their last "
                 "digits, so different labels may have merged. Read the column as text or as 'Int64'.",
                 DataWarning,
             )
 
-    def take(self, rows: Any) -> "Labels":
+    def take(self, rows: Selection) -> "Labels":
         """The labels of those rows, none of which is missing, without the levels left unused."""
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.levels)) > 0
@@ -163,7 +167,7 @@ class Labels:
         return Labels(self.name, (np.cumsum(used) - 1)[codes], self.levels[used])
 
     def coded_as(self, levels: pd.Index) -> Array:
-        """Codes into the levels of a fit, for new data."""
+        """Each row's position in other `levels`, such as a fit's. A label not among them is refused."""
         lookup = np.append(levels.astype(object).get_indexer(self.levels.astype(object)), -1)
         codes = lookup[self.codes]
         unseen = (codes < 0) & (self.codes >= 0)
@@ -175,7 +179,7 @@ class Labels:
         return codes
 
 
-def same_groups(first: Any, second: Any) -> bool:
+def same_groups(first: ArrayLike | pd.Series, second: ArrayLike | pd.Series) -> bool:
     """Whether two variables split the rows alike, whatever their labels."""
     return np.array_equal(pd.factorize(first)[0], pd.factorize(second)[0])
 
@@ -205,27 +209,27 @@ class Scale:
             return cls("date", None if values.dt.tz is None else zone_name(values.dt.tz))
         return cls()
 
-    def numbers(self, values: Any, name: str) -> Array:
-        """Values on this scale as floats."""
-        values = values if isinstance(values, pd.Series) else pd.Series(values)
+    def numbers(self, values: ArrayLike | pd.Series, name: str) -> Array:
+        """The values as floats: numbers as they are, days since 1970, or the ordinals of periods."""
+        series: pd.Series = values if isinstance(values, pd.Series) else pd.Series(values)
         if self.kind == "number":
-            return as_numbers(values, name)
-        if values.dtype.kind in "biuf":
+            return as_numbers(series, name)
+        if series.dtype.kind in "biuf":
             raise ValueError(
-                f"{name} is a date in this fit, so give dates rather than {listing(values[:1])}."
+                f"{name} is a date in this fit, so give dates rather than {listing(series[:1])}."
             )
-        if not is_date(values):
-            values = _with_clear_dates(values, name)
+        if not is_date(series):
+            series = _with_clear_dates(series, name)
         if self.kind == "period":
-            periods = pd.PeriodIndex(values, freq=self.detail)
+            periods = pd.PeriodIndex(series, freq=self.detail)
             return np.where(periods.isna(), np.nan, periods.asi8)
-        dates = pd.DatetimeIndex(values)
+        dates = pd.DatetimeIndex(series)
         if dates.tz is None and self.detail is not None:
             dates = dates.tz_localize(self.detail)
         return np.where(dates.isna(), np.nan, dates.as_unit("us").asi8 * 1e3 / _NANOSECONDS_PER_DAY)
 
     def labels(self, numbers: Array) -> pd.Index:
-        """The inverse of numbers. Periods are rounded to whole ones."""
+        """The inverse of `numbers`. Periods are rounded to whole ones, and dates to milliseconds."""
         if self.kind == "number":
             return pd.Index(numbers)
         if self.kind == "period":
@@ -236,6 +240,7 @@ class Scale:
 
 
 def _with_clear_dates(values: pd.Series, name: str) -> pd.Series:
+    """The values with blank text as missing. Text whose day and month could be swapped is refused."""
     values = values.astype(object)
     texts = [value for value in values.unique() if isinstance(value, str)]
     for value in texts:

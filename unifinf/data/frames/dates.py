@@ -1,9 +1,9 @@
-"""Dates as they come: in text, in objects, and in any time zone."""
+"""Reading dates from text and from an index, and naming time zones."""
 
 import datetime
 import re
 import warnings
-from typing import Any
+from contextlib import suppress
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def holds_dates(index: pd.Index) -> bool:
-    """Whether an index, or a level of one, tells the time. Text may yet prove impossible to read."""
+    """True if an index has a date dtype, or if most of some 50 of its values look like dates."""
     if isinstance(index, pd.CategoricalIndex):
         return holds_dates(index.categories)
     if index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex):
@@ -25,15 +25,17 @@ def holds_dates(index: pd.Index) -> bool:
     return 2 * sum(map(_is_date, some)) > len(some)
 
 
-def _is_date(value: Any) -> bool:
+def _is_date(value: object) -> bool:
     if isinstance(value, str):
         return text.looks_like_date(value.strip()) or bool(text.PERIOD.fullmatch(value.strip()))
     return isinstance(value, datetime.date | pd.Period)
 
 
 def times_from_text(values: pd.Series, name: str) -> pd.Series:
-    """Dates, periods or numbers, where the text can be read in one way only."""
-    cleaned = {value: text.written(value) for value in values.dropna().unique() if not text.is_blank(value)}
+    """Text as numbers, as periods ("1990Q1", "1990m7") or as year-month-day dates. All else is refused."""
+    cleaned = {
+        value: text.normalized(value) for value in values.dropna().unique() if not text.is_blank(value)
+    }
     distinct, texts = list(cleaned.values()), values.map(cleaned)
     if all(map(_PLAIN_NUMBER.fullmatch, distinct)):
         return pd.to_numeric(texts)
@@ -69,20 +71,14 @@ def require_clear_date(value: str, name: str) -> None:
 
 
 def zone_name(zone: datetime.tzinfo) -> str:
-    """A name from which pandas makes the same zone; for a zone without one, UTC, which keeps the instants."""
-    path = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2]  # all that dateutil's zones tell
+    """The name of a time zone, else its fixed offset, else UTC, which still keeps every instant."""
+    path = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2]  # dateutil's zones have no name
     for name in (getattr(zone, "key", None), getattr(zone, "zone", None), path):
-        if name and not name.startswith("/") and _is_zone(name):
-            return str(name)
+        if name and not name.startswith("/"):
+            with suppress(KeyError, ValueError, OSError):
+                pd.Timestamp(0, tz=name)  # fails unless pandas knows the name
+                return str(name)
     offset = zone.utcoffset(None)
     if not offset or offset.total_seconds() % 60:
         return "UTC"
     return str(datetime.timezone(offset))
-
-
-def _is_zone(name: str) -> bool:
-    try:
-        pd.Timestamp(0, tz=name)
-    except (KeyError, ValueError, OSError):
-        return False
-    return True

@@ -1,4 +1,4 @@
-"""Gaps in time which suggest that the inferred step is not the one that the user means."""
+"""The warning for gaps in time which suggest that the inferred step is not the one the user means."""
 
 import numpy as np
 import pandas as pd
@@ -7,21 +7,24 @@ from unifinf._typing import Array
 from unifinf.data.frames.columns import Labels
 from unifinf.data.time.timeline import Timeline
 
-# Shares of the rows that follow a gap. Holidays in trading days come to 4%, and weekends to 20%.
+# Limits on the share of times that follow a gap. In daily data, holidays come to 4% and weekends to 20%.
 _NOTABLE_SHARE = 1 / 8
 _LARGE_SHARE = 0.3
 _NEARLY_ALL = 0.75
 _FEWEST_GAPS = 3
-_OBSERVED = "If successive values are one step apart, pass freq='observed'."
+_OBSERVED_HINT = "If successive values are one step apart, pass freq='observed'."
 
 
-def doubt_about_step(timeline: Timeline, entity: Labels | None, *, costs_rows: bool = False) -> str:
-    """What is odd about the gaps, with the remedy; or nothing. Less will do where each gap costs a row."""
+def step_warning(timeline: Timeline, entity: Labels | None, *, has_lags: bool = False) -> str:
+    """The text of a warning that the step of time looks wrong, or "" if it looks right.
+
+    Fewer gaps are tolerated if the formula `has_lags`, since each gap then drops a row.
+    """
     if timeline.step.unit in ("row", "observed"):
         return ""
-    found = None if _is_full(timeline.periods) else _in_calendar(timeline, costs_rows)
+    found = None if _has_every_period(timeline.periods) else _empty_periods(timeline, has_lags)
     if found is None and entity is not None:
-        found = _within_entities(timeline, entity, _LARGE_SHARE if costs_rows else _NEARLY_ALL)
+        found = _gaps_within_entities(timeline, entity, _LARGE_SHARE if has_lags else _NEARLY_ALL)
     if found is None:
         return ""
     return (
@@ -30,8 +33,8 @@ def doubt_about_step(timeline: Timeline, entity: Labels | None, *, costs_rows: b
     )
 
 
-def _is_full(periods: Array) -> bool:
-    """Whether every period has a row, found without sorting."""
+def _has_every_period(periods: Array) -> bool:
+    """True if every period from the first to the last has a row. It needs no sort."""
     last = int(periods.max())
     if last >= len(periods):
         return False
@@ -40,41 +43,46 @@ def _is_full(periods: Array) -> bool:
     return bool(seen[:-1].all())
 
 
-def _in_calendar(timeline: Timeline, costs_rows: bool) -> tuple[str, str] | None:
-    """Periods in which there is no row at all."""
+def _empty_periods(timeline: Timeline, has_lags: bool) -> tuple[str, str] | None:
+    """A finding and its remedy, if the periods that have no row are suspicious; else None.
+
+    They are if the times look like coded dates (199012); if over 75% of the periods are empty; or if
+    evenly spaced gaps follow over 1/8 of the times. With lags, so are any gaps after over 30% of the
+    times, and evenly spaced gaps that typically skip two periods or more.
+    """
     steps = np.diff(np.sort(timeline.periods[timeline.periods >= 0]))
     steps = steps[steps > 0]
     gaps = np.flatnonzero(steps > 1)
     if len(gaps) == 0:
         return None
-    if timeline.step.unit == "number" and (layout := _date_code(timeline.times)):
-        return f"but its values look like dates coded as {layout}", f"Convert them to dates. {_OBSERVED}"
+    if timeline.step.unit == "number" and (layout := _date_layout(timeline.times)):
+        return f"but its values look like dates coded as {layout}", f"Convert them to dates. {_OBSERVED_HINT}"
     share, empty = len(gaps) / len(steps), 1 - (len(steps) + 1) / (steps.sum() + 1)
     finding = f"which leaves {empty:.0%} of the periods empty"
-    is_notable = share > _NOTABLE_SHARE or (costs_rows and np.median(steps[gaps]) > 2)
-    is_costly = costs_rows and len(gaps) >= _FEWEST_GAPS and share > _LARGE_SHARE
-    if is_notable and len(gaps) > _FEWEST_GAPS and _recur(gaps):
+    is_notable = share > _NOTABLE_SHARE or (has_lags and np.median(steps[gaps]) > 2)
+    drops_many_rows = has_lags and len(gaps) >= _FEWEST_GAPS and share > _LARGE_SHARE
+    if is_notable and len(gaps) > _FEWEST_GAPS and _evenly_spaced(gaps):
         finding += f", with a gap after every {np.median(np.diff(gaps)):.0f} values"
-    elif not is_costly and (len(gaps) < 2 or empty <= _NEARLY_ALL):
+    elif not drops_many_rows and (len(gaps) < 2 or empty <= _NEARLY_ALL):
         return None
-    return finding, _zone_remedy(timeline.times) + _OBSERVED
+    return finding, _zone_hint(timeline.times) + _OBSERVED_HINT
 
 
-def _recur(gaps: Array) -> bool:
-    """Whether most gaps come at even intervals, give or take the length of a month."""
+def _evenly_spaced(gaps: Array) -> bool:
+    """True if 75% of the distances between gaps are within 10% of their median, which is above 1."""
     runs = np.diff(gaps)
     usual = np.median(runs)
     return bool(usual > 1 and np.mean(np.abs(runs - usual) <= 0.1 * usual) >= 0.75)
 
 
-def _zone_remedy(times: pd.Index) -> str:
+def _zone_hint(times: pd.Index) -> str:
     if getattr(times, "tz", None) is None or (times.dropna().hour == 0).all():
         return ""
     return "If these are another time zone's days, convert them with tz_convert. "
 
 
-def _date_code(times: pd.Index) -> str | None:
-    """The layout of numbers such as 19504 or 1950.12, whose last digits count within a year."""
+def _date_layout(times: pd.Index) -> str | None:
+    """The layout, such as "yyyyq" for 19504, if the numbers are coded dates of the years 1500 to 2200."""
     if times.min() < 1500:
         return None
     values = times.dropna().unique().to_numpy(dtype=float)
@@ -95,13 +103,16 @@ def _date_code(times: pd.Index) -> str | None:
     return None
 
 
-def _within_entities(timeline: Timeline, entity: Labels, tolerated: float) -> tuple[str, str] | None:
-    """Entities that keep different calendars fill each other's gaps, and so shorten the step."""
+def _gaps_within_entities(timeline: Timeline, entity: Labels, tolerated: float) -> tuple[str, str] | None:
+    """A finding and its remedy, if over the `tolerated` share of an entity's successive rows skip a period.
+
+    Entities observed in alternate years, say, fill each other's gaps and so shorten the inferred step.
+    """
     span = int(timeline.periods.max()) + 1
     if len(entity.codes) * (1 + tolerated) >= span * len(entity.levels) or span * len(entity.levels) >= 2**61:
-        return None  # too full for many gaps, or too long to count
+        return None  # too few empty cells for so many gaps, or the keys below would overflow
     known = (timeline.periods >= 0) & (entity.codes >= 0)
-    # With twice the span between entities, no step from one to the next passes for a gap.
+    # Entities are set two spans apart, so that a step from one to the next exceeds the span.
     steps = np.diff(np.sort(entity.codes[known].astype(np.int64) * 2 * span + timeline.periods[known]))
     steps = steps[(steps > 0) & (steps < span)]
     gaps = steps[steps > 1]

@@ -2,17 +2,16 @@
 
 import re
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import listing
-from unifinf._typing import PerRow
+from unifinf._typing import Freq, PerRow
 from unifinf.data.frames.columns import Labels, same_groups
 from unifinf.data.frames.dates import holds_dates
 from unifinf.data.frames.tables import name_of, per_row
-from unifinf.data.time.timeline import Calendar, Timeline
+from unifinf.data.time.timeline import Calendar, Step, Timeline
 from unifinf.exceptions import DataWarning, warn
 
 _TIME_NAME = re.compile(r"year|yr|quarter|qtr|month|week|day|date|time|period|wave", re.IGNORECASE)
@@ -21,7 +20,9 @@ _TIME_NAME = re.compile(r"year|yr|quarter|qtr|month|week|day|date|time|period|wa
 class RowOrder:
     """Entity and time, from the options, else from the index, else from the order of the rows."""
 
-    def __init__(self, frame: pd.DataFrame, entity: PerRow, time: PerRow, freq: Any) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, entity: PerRow = None, time: PerRow = None, freq: Freq | Step = None
+    ) -> None:
         self._index = frame.index
         self.freq = freq
         self._time = None if time is None else per_row(frame, time, "time")
@@ -35,7 +36,7 @@ class RowOrder:
 
     @cached_property
     def _other_levels(self) -> list[int]:
-        """The levels of a MultiIndex but the entity's, which has its name or else its groups."""
+        """The levels of a MultiIndex other than the entity's, which is known by its name or its groups."""
         index, entity, levels = self._index, self.entity, range(self._index.nlevels)
         if entity is None:
             return list(levels)
@@ -46,7 +47,7 @@ class RowOrder:
 
     @cached_property
     def _time_levels(self) -> list[int]:
-        """The levels of the index that hold dates; else the numbers beside the entity, as in a panel."""
+        """The levels of the index that hold dates; else the numeric level of an (entity, time) index."""
         index = self._index
         if not isinstance(index, pd.MultiIndex):
             return [0] * holds_dates(index)
@@ -58,7 +59,7 @@ class RowOrder:
 
     @property
     def has_time(self) -> bool:
-        """Whether anything but the order of the rows tells the time."""
+        """True if time= or the index gives the time. Otherwise the order of the rows does."""
         return self.time_is_given or bool(self._time_levels)
 
     @property
@@ -87,7 +88,7 @@ class RowOrder:
         return Calendar(self.timeline, self.entity)
 
     def _warn_if_index_disagrees(self) -> None:
-        """An index that holds no dates may still say that the rows are not one series in order."""
+        """Warn if row order is taken as time while the index suggests several series, or another order."""
         index = self._index
         if index.nlevels > 1 and self.entity is None:
             problem = f"the data have a MultiIndex ({listing(index.names)}), as a stack of series would"
@@ -107,7 +108,7 @@ class RowOrder:
         )
 
     def _possible_time(self) -> pd.Index:
-        """The numeric levels that could tell the time within an entity, as one. Empty if there are none."""
+        """The index levels that could be time, such as year and quarter, as one count; empty if none."""
         levels = [self._index.get_level_values(k) for k in self._other_levels]
         levels = [level for level in levels if level.dtype.kind in "iuf" and self._could_be_time(level)]
         if len(levels) < 2:
@@ -115,12 +116,13 @@ class RowOrder:
         return pd.Index(pd.MultiIndex.from_arrays(levels).factorize(sort=True)[0])
 
     def _could_be_time(self, level: pd.Index) -> bool:
-        """Row numbers never repeat, and a region's number does not change within an entity."""
+        """True if the level varies within an entity, and has repeated values or a name like "year"."""
         assert self.entity is not None
         is_shared = not level.is_unique or bool(_TIME_NAME.fullmatch(str(level.name)))
         return is_shared and pd.Series(level).groupby(self.entity.codes).nunique().max() > 1
 
     def _rises_evenly(self, times: pd.Index) -> bool:
+        """False if, within entities, numeric times fall or one step is 1.5 times another or more."""
         if times.dtype.kind not in "iuf":
             return True
         values = pd.Series(times.to_numpy(dtype=float, na_value=np.nan))

@@ -3,14 +3,13 @@
 import numbers
 import re
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import listing
-from unifinf._typing import Array
+from unifinf._typing import Array, Freq, Selection
 from unifinf.data.frames.columns import Labels, as_numbers, is_date, plain
 from unifinf.data.frames.dates import holds_dates, times_from_text
 
@@ -31,7 +30,11 @@ _ROUNDING = 0.13
 
 @dataclass(frozen=True)
 class Step:
-    """One step of time: a unit, and how many of it."""
+    """One step of time: `size` of a `unit`.
+
+    The units are "number", "period", "month", "day", "business day", "nanosecond" and "offset". With
+    "observed" successive distinct times are one step apart, and with "row" successive rows.
+    """
 
     unit: str
     size: float = 1
@@ -63,7 +66,7 @@ class Timeline:
     step: Step
 
     @classmethod
-    def of(cls, values: pd.Series, name: str, freq: Any = None) -> "Timeline":
+    def of(cls, values: pd.Series, name: str, freq: Freq | Step = None) -> "Timeline":
         """Count the steps of a time variable. `freq` is the user's option, a Step, or None to infer it."""
         times = as_times(values, name)
         codes, distinct = pd.factorize(times, sort=True)
@@ -82,7 +85,7 @@ class Timeline:
             periods = pd.Series(entity.codes).groupby(entity.codes).cumcount().to_numpy()
         return cls("row", pd.Index(periods), periods, Step("row"))
 
-    def take(self, rows: Any) -> "Timeline":
+    def take(self, rows: Selection) -> "Timeline":
         return Timeline(self.name, self.times[rows], self.periods[rows], self.step)
 
 
@@ -97,17 +100,13 @@ class Calendar:
         self._span = int(timeline.periods.max()) + 1
         if (int(codes.max()) + 1) * self._span >= 2**62:
             raise ValueError(f"{timeline.name} has too many steps of {timeline.step}. Pass a longer freq.")
-        self._keys = codes[self._rows].astype(np.int64) * self._span + timeline.periods[self._rows]
-
-    @cached_property
-    def _lookup(self) -> pd.Index:
-        return pd.Index(self._keys)
+        self._keys = pd.Index(codes[self._rows].astype(np.int64) * self._span + timeline.periods[self._rows])
 
     def require_unique(self, remedy: str = "") -> None:
         """Refuse two rows for the same entity and period, and show them."""
-        if self._lookup.is_unique:
+        if self._keys.is_unique:
             return
-        row = self._rows[np.argmax(self._lookup.duplicated())]
+        row = self._rows[np.argmax(self._keys.duplicated())]
         where = f"{self.timeline.name} = {self.timeline.times[row]}"
         if self.entity is None:
             remedy = remedy or "For a panel, pass entity=. Otherwise remove the duplicates."
@@ -119,24 +118,32 @@ class Calendar:
         """The row that lies `steps` periods later (earlier if negative), or -1 if there is none."""
         self.require_unique()
         target = self.timeline.periods[self._rows] + steps
-        found = self._lookup.get_indexer(self._keys + steps)
+        found = self._keys.get_indexer(self._keys + steps)
         exists = (found >= 0) & (target >= 0) & (target < self._span)
         rows = np.full(len(self.timeline.periods), -1)
         rows[self._rows[exists]] = self._rows[found[exists]]
         return rows
 
 
-def step_of(distinct: pd.Index, name: str, freq: Any) -> Step:
-    """The step of sorted distinct times: the one that `freq` gives, or the one that they fit."""
-    return _inferred_step(distinct, name) if freq is None else _given_step(freq, distinct, name)
+def step_of(distinct: pd.Index, name: str, freq: Freq | Step) -> Step:
+    """The step of sorted distinct times: as `freq` gives it, else the longest that divides every gap."""
+    if freq is not None:
+        return freq if isinstance(freq, Step) else _given_step(freq, distinct, name)
+    if isinstance(distinct, pd.PeriodIndex):
+        return Step("period", _common_step(distinct.asi8), distinct.freqstr)
+    if isinstance(distinct, pd.DatetimeIndex):
+        unit = _calendar_unit(distinct.tz_localize(None))
+        return Step(unit, _common_step(_ordinals(distinct, unit)))
+    return Step("number", _numeric_step(distinct.to_numpy(), name))
 
 
 def as_times(values: pd.Series, name: str) -> pd.Index:
+    """A time variable of any dtype as numbers, dates or periods. Durations become seconds."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return _category_times(values, name)
     values = plain(values)
     if values.dtype == object:
-        values = values.infer_objects()  # periods
+        values = values.infer_objects()  # recognises Period objects
         values = values if is_date(values) else times_from_text(values, name)
     if isinstance(values.dtype, pd.Int64Dtype | pd.UInt64Dtype):
         values = pd.Series(as_numbers(values, name))
@@ -161,17 +168,13 @@ def _category_times(values: pd.Series, name: str) -> pd.Index:
         ) from error
 
 
-def _wall_clock(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    return dates if dates.tz is None else dates.tz_localize(None)
-
-
 def _ordinals(distinct: pd.Index, unit: str) -> Array:
-    """Sorted distinct times as counts of a calendar unit."""
+    """Sorted distinct times as counts of a unit. Days and months are those of the local clock."""
     if unit == "period":
         return distinct.asi8
     if unit == "nanosecond":
         return distinct.as_unit("ns").asi8
-    local = _wall_clock(distinct).to_numpy()
+    local = distinct.tz_localize(None).to_numpy()
     if unit == "month":
         return local.astype("datetime64[M]").astype(np.int64)
     days = local.astype("datetime64[D]")
@@ -179,20 +182,16 @@ def _ordinals(distinct: pd.Index, unit: str) -> Array:
 
 
 def _common_step(ordinals: Array) -> int:
+    """The greatest common divisor of the gaps."""
     return max(int(np.gcd.reduce(np.diff(ordinals))), 1) if len(ordinals) > 1 else 1
 
 
-def _inferred_step(distinct: pd.Index, name: str) -> Step:
-    if isinstance(distinct, pd.PeriodIndex):
-        return Step("period", _common_step(distinct.asi8), distinct.freqstr)
-    if isinstance(distinct, pd.DatetimeIndex):
-        unit = _calendar_unit(_wall_clock(distinct))
-        return Step(unit, _common_step(_ordinals(distinct, unit)))
-    return Step("number", _numeric_step(distinct.to_numpy(), name))
-
-
 def _calendar_unit(dates: pd.DatetimeIndex) -> str:
-    """The coarsest unit that the dates fit."""
+    """The coarsest unit that the dates fit.
+
+    It is "month" if no two share a month and their days of the month differ by at most 4, or all lie
+    within 4 days of its end. It is "business day" if daily dates span a week and avoid weekends.
+    """
     days = _ordinals(dates, "day")
     gaps = np.diff(days)
     if (gaps == 0).any():
@@ -209,6 +208,7 @@ def _calendar_unit(dates: pd.DatetimeIndex) -> str:
 
 
 def _numeric_step(values: Array, name: str) -> float:
+    """The greatest common divisor of the gaps; for fractions, the smallest gap over one of 1, ..., 12."""
     if len(values) == 1:
         return 1
     if (values == np.rint(values)).all():
@@ -227,8 +227,7 @@ def _numeric_step(values: Array, name: str) -> float:
 
 
 def _given_step(freq: Any, distinct: pd.Index, name: str) -> Step:
-    if isinstance(freq, Step):
-        return freq
+    """Check the user's freq: "observed", a number for numbers, a frequency for dates, either for periods."""
     if isinstance(freq, str) and freq == "observed":
         return Step("observed")
     is_number = isinstance(freq, numbers.Real) and not isinstance(freq, bool)
@@ -244,7 +243,7 @@ def _given_step(freq: Any, distinct: pd.Index, name: str) -> Step:
     return Step("number", freq) if is_number else _pandas_step(freq)
 
 
-def _pandas_step(freq: Any) -> Step:
+def _pandas_step(freq: Freq) -> Step:
     # Month, quarter and year aliases differ between pandas versions, so they are read here.
     alias = freq if isinstance(freq, str) else getattr(freq, "freqstr", "")
     if match := _CALENDAR_ALIAS.fullmatch(alias):
@@ -266,6 +265,7 @@ def _pandas_step(freq: Any) -> Step:
 
 
 def _count_steps(distinct: pd.Index, step: Step, name: str) -> Array:
+    """The number of steps from the first of the sorted distinct times to each. It must be whole."""
     if step.unit in ("observed", "row"):
         return np.arange(len(distinct))
     if isinstance(distinct, pd.PeriodIndex) and step.unit != "period":

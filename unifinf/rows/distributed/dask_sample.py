@@ -17,7 +17,7 @@ from unifinf.data.formulas.coding import Coding
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name
 from unifinf.data.sample import Sample, dropped_words, sample_facts
-from unifinf.data.time.gaps import doubt_about_step
+from unifinf.data.time.gaps import step_warning
 from unifinf.data.time.timeline import Timeline
 from unifinf.estimators.estimate import Fitted
 from unifinf.exceptions import DataWarning, warn
@@ -108,7 +108,7 @@ class DaskData(RegressionData, ClientOnly):
         return Covariance(options, clusters, span, nperiods)
 
     def _warn_of_gaps(self, clock: Clock) -> None:
-        overall = doubt_about_step(clock.timeline(0, clock.known), None) if clock.is_complete else ""
+        overall = step_warning(clock.timeline(0, clock.known), None) if clock.is_complete else ""
         doubts = [timing.doubt for timing in self._timings if timing.doubt]
         if overall or 2 * len(doubts) >= len(self._timings):
             warn(overall or doubts[0], DataWarning)

@@ -11,7 +11,7 @@ from unifinf._typing import Array
 from unifinf.data.formulas.coding import Coding
 from unifinf.data.formulas.smooth import Smooth
 from unifinf.data.frames.columns import Labels
-from unifinf.data.time.gaps import doubt_about_step
+from unifinf.data.time.gaps import step_warning
 from unifinf.data.time.timeline import Calendar
 from unifinf.rows.blocks import Rows
 from unifinf.rows.distributed.clock import Clock, RowClock
@@ -99,7 +99,7 @@ class BlockReader:
         if not isinstance(clock, Clock) or not clock.is_inferred or self.kind == "hac-groupsum":
             return ""
         entity = partition.groups[0] if partition.groups else None
-        return doubt_about_step(clock.timeline(number, partition.times), entity)
+        return step_warning(clock.timeline(number, partition.times), entity)
 
     def describe(
         self, frame: pd.DataFrame, number: int
