@@ -1,4 +1,4 @@
-"""Plain arrays as a formula and a frame, so that they take the same path as everything else."""
+"""Arrays turned into a formula and a frame, so that both ways to build a model share one path."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from unifinf._typing import Array, SeveralPerRow
 from unifinf.data.formulas.quoting import needs_quoting
 from unifinf.data.frames.tables import several_per_row
 
 
 def as_formula(
-    endog: Any, x: Any, controls: Any, options: Mapping[str, Any]
-) -> tuple[str, pd.DataFrame, dict[str, Any]]:
+    endog: pd.Series | Array, x: SeveralPerRow, controls: SeveralPerRow, options: Mapping[str, Any]
+) -> tuple[str, pd.DataFrame, dict[str, object]]:
     """The formula, its data, and the values of the names that it uses for the options of s()."""
     if np.ndim(endog) == 0:
         raise TypeError("endog must be an array. For a formula, use series(formula, data).")
@@ -27,20 +28,20 @@ def as_formula(
         f"{name}={value!r}" if isinstance(value, str | int | None) else f"{name}=_{name}"
         for name, value in options.items()
     ]
-    formula = f"{' + '.join(outcome)} ~ {' + '.join([f's({chr(44).join(arguments)})', *linear])}"
+    formula = " + ".join(outcome) + " ~ " + " + ".join([f"s({','.join(arguments)})", *linear])
     return formula, frame, {f"_{name}": value for name, value in options.items()}
 
 
-def _add(frame: pd.DataFrame, values: Any, option: str, default: str) -> list[str]:
-    """Put the columns into the frame, and return them as a formula would have them."""
+def _add(frame: pd.DataFrame, values: SeveralPerRow, option: str, default: str) -> list[str]:
+    """Add the columns to the frame, and return their names as a formula writes them.
+
+    Unnamed ones are called `default`, with a number if they are several or are controls: y, x1, x2, w1.
+    """
     columns = list(several_per_row(frame, values, option).values())
     codes = []
     for number, column in enumerate(columns, start=1):
-        name = (
-            column.name
-            if isinstance(column.name, str)
-            else default + str(number) * (len(columns) > 1 or default == "w")
-        )
+        numbered = f"{default}{number}" if len(columns) > 1 or default == "w" else default
+        name = column.name if isinstance(column.name, str) else numbered
         if name in frame.columns:
             raise ValueError(f"Two of the arrays are called {name!r}. Rename one.")
         frame[name] = column.array

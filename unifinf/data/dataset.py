@@ -1,71 +1,72 @@
-"""A formula evaluated on all rows of the data, and the one mask that makes a sample of it."""
+"""A formula evaluated on all rows of the data, and the choice of the rows that form the sample."""
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_choice, listing
-from unifinf._typing import Array, PerRow
+from unifinf._typing import Array, DataLike, Freq, PerRow, Selection, SeveralPerRow
 from unifinf.data.formulas.coding import Coding, Factor
-from unifinf.data.formulas.expressions import Categorical, Evaluator, names_in, parse
+from unifinf.data.formulas.expressions import Evaluator, Value, names_in, parse, without_c
 from unifinf.data.formulas.namespace import Namespace
 from unifinf.data.formulas.parsing import SmoothCall, parse_formula
 from unifinf.data.formulas.quoting import require_quoting
+from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name, smooth_spec
 from unifinf.data.frames.columns import Labels, Scale, as_numbers, plain
 from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row, several_per_row
-from unifinf.data.remember import recipe_of
 from unifinf.data.sample import Sample
 from unifinf.data.time.gaps import step_warning
 from unifinf.data.time.order import RowOrder
 from unifinf.data.time.timeline import Timeline
 from unifinf.exceptions import DataWarning, warn
 
-# Given the mask so far, a smaller mask.
+# From the mask of the rows kept so far to the mask of those that remain.
 Restriction = Callable[[Array], Array]
 _SHIFT_CALL = re.compile(r"\b(lag|lead|diff)\(")
 
 
 class Variables:
-    """The expressions of a formula on all rows, by their text."""
+    """The expressions of a formula on all rows, keyed by their text.
+
+    Stateful transforms, such as center(), are fitted on the rows in `learn_on`, or on all if it is None.
+    """
 
     def __init__(self, dataset: "Dataset", learn_on: Array | None) -> None:
-        evaluator = dataset.evaluator(learn_on)
-        terms = dataset.terms
+        evaluator, terms = dataset.evaluator(learn_on), dataset.terms
         values = {code: evaluator.variable(code) for code in terms.variables}
-        self.is_stateful = bool(evaluator.memory)
+        self.is_stateful = bool(evaluator.transforms)
+        outcome = dataset.read_outcome(_one_column(values[terms.outcome], terms.outcome), terms.outcome)
+        self.numbers: dict[str, Array] = {terms.outcome: outcome}  # and the variables of s()
         self.scales: dict[str, Scale] = {}
-        self.numbers: dict[str, Array] = {}  # the outcome and the smooth variables
         self.groups: dict[str, Labels] = {}  # the by variables
-        assert terms.outcome is not None
-        self.numbers[terms.outcome] = dataset.read_outcome(_one_column(values, terms.outcome), terms.outcome)
         for call in terms.smooths:
             for code in call.variables:
-                self.scales[code] = Scale.of(_one_column(values, code))
+                self.scales[code] = Scale.of(_one_column(values[code], code))
                 self.numbers[code] = self.scales[code].numbers(values[code], display_name(code))
             if call.by is not None:
-                labels = (
-                    values[call.by].values if isinstance(values[call.by], Categorical) else values[call.by]
-                )
-                self.groups[call.by] = Labels.of(labels, display_name(call.by))
+                self.groups[call.by] = Labels.of(without_c(values[call.by]), display_name(call.by))
         self.factors = {code: Factor.of(values[code], code) for term in terms.linear for code in term}
 
     def missing(self) -> dict[str, Array]:
+        """For each expression, the mask of the rows in which it is missing."""
         found = {code: np.isnan(values) for code, values in self.numbers.items()}
         found |= {code: labels.codes < 0 for code, labels in self.groups.items()}
         return found | {code: factor.missing for code, factor in self.factors.items()}
+
+    def has_complete_row(self) -> bool:
+        return not np.any(list(self.missing().values()), axis=0).all()
 
     def numeric(self) -> dict[str, Array]:
         return self.numbers | {c: f.numbers for c, f in self.factors.items() if f.numbers is not None}
 
 
-def _one_column(values: Mapping[str, Any], code: str) -> pd.Series:
-    if not isinstance(values[code], pd.Series):
+def _one_column(value: Value, code: str) -> pd.Series:
+    if not isinstance(value, pd.Series):
         raise ValueError(f"{code} must be a single numeric variable here, not categories or several columns.")
-    return values[code]
+    return value
 
 
 class Dataset:
@@ -77,14 +78,14 @@ class Dataset:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: DataLike,
         *,
         weights: PerRow = None,
-        absorb: Any = None,
+        absorb: SeveralPerRow = None,
         entity: PerRow = None,
         time: PerRow = None,
         subset: PerRow = None,
-        freq: Any = None,
+        freq: Freq = None,
         missing: str = "drop",
         read_outcome: Callable[[pd.Series, str], Array] = as_numbers,
         namespace: Namespace | None = None,
@@ -102,14 +103,16 @@ class Dataset:
         self.namespace = namespace or Namespace.capture(others | variables.difference(self.columns))
         self.order = RowOrder(frame, entity, time, freq)
         self.subset = None if subset is None else _subset_mask(frame, subset)
-        self.weights: Array | None
-        self.weights_name: str | None
-        self.weights, self.weights_name = (None, None) if weights is None else _weights(frame, weights)
+        self.weights, self.weights_name = None, None
+        if weights is not None:
+            values = per_row(frame, weights, "weights")
+            self.weights_name = name_of(values, "weights")
+            self.weights = as_numbers(values, self.weights_name)
         self.absorbed = self.labels(absorb, "absorb")
         self.specs = tuple(self._spec(call) for call in self.terms.smooths)
         self.variables = Variables(self, None)
 
-    def labels(self, value: Any, option: str) -> tuple[Labels, ...]:
+    def labels(self, value: SeveralPerRow, option: str) -> tuple[Labels, ...]:
         """The grouping variables that an option gives, on all rows."""
         found = {} if value is None else several_per_row(self.frame, value, option)
         return tuple(Labels.of(values, name) for name, values in found.items())
@@ -122,7 +125,7 @@ class Dataset:
         variables, functions = names_in(code)
         namespace = Namespace.capture(functions | {v for v in variables if not has_column(self.frame, v)})
         value = Evaluator(self.frame, namespace, lambda: self.order.calendar).variable(code)
-        return as_numbers(_one_column({code: value}, code), code)
+        return as_numbers(_one_column(value, code), code)
 
     def _spec(self, call: SmoothCall) -> SmoothSpec:
         options = {name: self.evaluator().option(code) for name, code in call.options.items()}
@@ -137,35 +140,30 @@ class Dataset:
         extra: Mapping[str, Array] | None = None,
         restrictions: Mapping[str, Restriction] | None = None,
     ) -> Sample:
-        """Settle the rows, then code the regressors on them.
+        """Choose the rows, then code the regressors on them.
 
-        `groups`, `timeline` (in place of the model's own) and `extra` (numeric variables) are on all
-        rows, and their missing values count. Each restriction drops further rows, for the reason
-        that is its key.
+        `needs_time` says that the fit depends on time even if the formula has no lags. `groups`, `timeline`
+        (in place of the model's own) and `extra` (numeric variables) cover all rows, and a row in which one
+        is missing is dropped. Each restriction drops further rows, for the reason that is its key.
         """
         extra = dict(extra or {})
         if timeline is None and (needs_time or self.order.time_is_given or self.terms.has_shifts):
             timeline = self.order.timeline
-        doubt = self._doubt(timeline, needs_time, groups)
-        # With no complete row, the error below says it.
-        if (
-            doubt
-            and self.order.freq is None
-            and not np.any([*self.variables.missing().values()], axis=0).all()
-        ):
-            warn(doubt, DataWarning)
+        warning = self._step_warning(timeline if needs_time else None, groups)
+        # If no row is complete, the warning becomes part of the error below.
+        if warning and self.order.freq is None and self.variables.has_complete_row():
+            warn(warning, DataWarning)
         keep, dropped, missing = self.mask(groups, timeline, extra, restrictions or {})
         if not keep.any():
             reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
             by_variable = f" Missing values by variable: {missing}." if missing else ""
-            raise ValueError(f"No rows are left to fit ({reasons}).{by_variable} {doubt}".rstrip())
+            raise ValueError(f"No rows are left to fit ({reasons}).{by_variable} {warning}".rstrip())
         variables = Variables(self, keep) if self.variables.is_stateful else self.variables
         self._refuse_infinite(variables.numeric() | extra, keep)
-        rows: Any = slice(None) if keep.all() else np.flatnonzero(keep)
+        rows: Selection = slice(None) if keep.all() else np.flatnonzero(keep)
         factors = {code: factor.take(rows) for code, factor in variables.factors.items()}
         coding = Coding.learn(self.terms.linear, factors, [spec.by for spec in self.specs])
         index = self.frame.index[rows]
-        assert self.terms.outcome is not None
         return Sample(
             formula=self.formula,
             index=index,
@@ -174,7 +172,7 @@ class Dataset:
             y=variables.numbers[self.terms.outcome][rows],
             smooths=tuple(_smooth(spec, variables, rows) for spec in self.specs),
             controls=coding.columns(factors, len(index)),
-            recipe=recipe_of(self, coding, keep),
+            recipe=Recipe.of(self.terms, coding, self.evaluator(), self.order, keep, variables.is_stateful),
             dropped=dropped,
             missing=missing,
             weights=None if self.weights is None else self.weights[rows],
@@ -186,14 +184,12 @@ class Dataset:
             extra={name: values[rows] for name, values in extra.items()},
         )
 
-    def _doubt(self, timeline: Timeline | None, needs_time: bool, groups: tuple[Labels, ...]) -> str:
-        """Whether the step of time looks wrong, where the fit depends on it."""
-        entity = self.order.entity
-        if self.terms.has_shifts and (doubt := step_warning(self.order.timeline, entity, has_lags=True)):
-            return doubt
-        if timeline is not None and needs_time:
-            return step_warning(timeline, groups[0] if groups else None)
-        return ""
+    def _step_warning(self, timeline: Timeline | None, groups: tuple[Labels, ...]) -> str:
+        """The warning, if any, about the step of the formula's lags; else about that of `timeline`."""
+        order = self.order
+        if self.terms.has_shifts and (warning := step_warning(order.timeline, order.entity, has_lags=True)):
+            return warning
+        return "" if timeline is None else step_warning(timeline, groups[0] if groups else None)
 
     def mask(
         self,
@@ -205,15 +201,14 @@ class Dataset:
         """The rows to keep, the number dropped by reason, and the number missing by variable."""
         keep = np.ones(len(self.frame), dtype=bool) if self.subset is None else self.subset.copy()
         dropped = {"outside the subset": int((~keep).sum())}
-        gaps = self._gaps(groups, timeline) | {name: np.isnan(values) for name, values in extra.items()}
-        missing = {name: count for name, gap in gaps.items() if (count := int(np.count_nonzero(gap & keep)))}
+        masks = self._missing_masks(groups, timeline) | {name: np.isnan(x) for name, x in extra.items()}
+        missing = {name: n for name, mask in masks.items() if (n := int(np.count_nonzero(mask & keep)))}
         if self.on_missing == "raise":
-            self._refuse_missing(
-                {name: gaps[name] & keep & ~self._unreached(name, extra) for name in missing}
-            )
+            for name in missing:
+                self._refuse_missing(name, masks[name] & keep & ~self._outside_data(name, extra))
         steps: dict[str, Restriction] = {}
         if missing:
-            steps["with missing values"] = lambda kept: kept & ~np.any([gaps[n] for n in missing], axis=0)
+            steps["with missing values"] = lambda kept: kept & ~np.any([masks[n] for n in missing], axis=0)
         if (weights := self.weights) is not None:
             steps["with zero weight"] = lambda kept: _positive_weights(weights, kept, str(self.weights_name))
         if self.absorbed:
@@ -223,32 +218,32 @@ class Dataset:
             dropped[reason] = int(before - np.count_nonzero(keep))
         return keep, {reason: count for reason, count in dropped.items() if count}, missing
 
-    def _gaps(self, groups: tuple[Labels, ...], timeline: Timeline | None) -> dict[str, Array]:
-        gaps = self.variables.missing()
+    def _missing_masks(self, groups: tuple[Labels, ...], timeline: Timeline | None) -> dict[str, Array]:
+        """For each variable of the formula and of the options, the rows in which it is missing."""
+        masks = self.variables.missing()
         entity = () if self.order.entity is None else (self.order.entity,)
         found = [(labels.name, labels.codes < 0) for labels in (*entity, *self.absorbed, *groups)]
         if timeline is not None:
             found.append((timeline.name, timeline.periods < 0))
         if self.weights is not None:
             found.append((str(self.weights_name), np.isnan(self.weights)))
-        for name, gap in found:
-            gaps[name] = gap | gaps.get(name, False)
-        return gaps
+        for name, mask in found:
+            masks[name] = mask | masks.get(name, False)
+        return masks
 
-    def _unreached(self, name: str, extra: Mapping[str, Array]) -> Array:
-        """A lag that runs off the start of the data, or into a gap in time, reaches no missing value."""
+    def _outside_data(self, name: str, extra: Mapping[str, Array]) -> Array:
+        """The rows in which a lag falls before the data or in a gap in time, which missing='raise' allows."""
         is_expression = (name in self.terms.variables or name in extra) and not has_column(self.frame, name)
         if not is_expression or not _SHIFT_CALL.search(name):
             return np.zeros(len(self.frame), dtype=bool)
-        return self.evaluator().unreached(parse(name))
+        return self.evaluator().outside_data(parse(name))
 
-    def _refuse_missing(self, gaps: Mapping[str, Array]) -> None:
-        for name, gap in gaps.items():
-            if gap.any():
-                raise ValueError(
-                    f"{name} is missing in {gap.sum():,} of the rows, first at the index {self._first(gap)}. "
-                    "Fill or drop them, or pass missing='drop'."
-                )
+    def _refuse_missing(self, name: str, rows: Array) -> None:
+        if rows.any():
+            raise ValueError(
+                f"{name} is missing in {rows.sum():,} of the rows, first at the index {self._first(rows)}. "
+                "Fill or drop them, or pass missing='drop'."
+            )
 
     def _refuse_infinite(self, numeric: Mapping[str, Array], keep: Array) -> None:
         for name, values in numeric.items():
@@ -262,7 +257,8 @@ class Dataset:
         return listing(self.frame.index[rows][:1])
 
 
-def _smooth(spec: SmoothSpec, variables: Variables, rows: Any) -> Smooth:
+def _smooth(spec: SmoothSpec, variables: Variables, rows: Selection) -> Smooth:
+    """An s() term on the given rows."""
     columns = [variables.numbers[code][rows] for code in spec.variables]
     return Smooth(
         spec,
@@ -281,12 +277,6 @@ def _subset_mask(frame: pd.DataFrame, subset: PerRow) -> Array:
     return as_numbers(values, "subset") == 1
 
 
-def _weights(frame: pd.DataFrame, weights: PerRow) -> tuple[Array, str]:
-    values = per_row(frame, weights, "weights")
-    name = name_of(values, "weights")
-    return as_numbers(values, name), name
-
-
 def _positive_weights(weights: Array, keep: Array, name: str) -> Array:
     invalid = keep & ((weights < 0) | np.isinf(weights))
     if invalid.any():
@@ -301,10 +291,8 @@ def _without_singletons(effects: tuple[Labels, ...], keep: Array) -> Array:
     """Drop rows alone in a level of an effect, until none is: dropping one can leave another alone."""
     rows = np.flatnonzero(keep)
     while True:
-        alone = np.zeros(len(rows), dtype=bool)
-        for effect in effects:
-            codes = effect.codes[rows]
-            alone |= np.bincount(codes)[codes] == 1
+        codes = (effect.codes[rows] for effect in effects)
+        alone = np.any([np.bincount(each)[each] == 1 for each in codes], axis=0)
         if not alone.any():
             break
         rows = rows[~alone]

@@ -30,9 +30,9 @@ class Sample:
     weights_name: str | None = None
     entity: Labels | None = None
     timeline: Timeline | None = None
-    absorbed: tuple[Labels, ...] = ()
-    groups: tuple[Labels, ...] = ()
-    extra: dict[str, Array] = field(default_factory=dict)
+    absorbed: tuple[Labels, ...] = ()  # the fixed effects
+    groups: tuple[Labels, ...] = ()  # the clusters, or the entities of a HAC covariance
+    extra: dict[str, Array] = field(default_factory=dict)  # further variables, such as instruments
 
     @property
     def nobs(self) -> int:
@@ -48,22 +48,21 @@ class Sample:
 
 
 def sample_facts(sample: Sample) -> Facts:
-    """The lines of a summary's header that say which rows were used, and how time was told."""
+    """The lines of a summary's header about the sample: its size, weights, entities and time span."""
     facts = [("Dep. Variable", sample.outcome), ("No. Observations", f"{sample.nobs:,}")]
     facts.append(("Rows Dropped", dropped_words(sample.dropped)))
     if sample.weights_name is not None:
         facts.append(("Weights", sample.weights_name))
     if sample.entity is not None:
         facts.append(("Entities", f"{len(sample.entity.levels):,} ({sample.entity.name})"))
-    return facts if sample.timeline is None else facts + _time_facts(sample.timeline)
-
-
-def _time_facts(timeline: Timeline) -> Facts:
+    if (timeline := sample.timeline) is None:
+        return facts
     if timeline.step.unit == "row":
-        return [("Time", "row order")]
+        return [*facts, ("Time", "row order")]
     ends = timeline.times[[int(np.argmin(timeline.periods)), int(np.argmax(timeline.periods))]].astype(str)
-    return [("Sample", f"{ends[0]} to {ends[1]}"), ("Time Step", str(timeline.step))]
+    return [*facts, ("Sample", f"{ends[0]} to {ends[1]}"), ("Time Step", str(timeline.step))]
 
 
 def dropped_words(dropped: dict[str, int]) -> str:
+    """The rows dropped, as in "12 with missing values, 3 singletons"."""
     return ", ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "0"

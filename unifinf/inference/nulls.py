@@ -118,7 +118,7 @@ def _function_of_x(code: str, axes: tuple[Axis, ...]) -> Columns | None:
 
     def columns(points: Array) -> Array:
         frame = pd.DataFrame({f"_x{j}": values for j, values in enumerate(points)})
-        value = Evaluator(frame, namespace, _no_calendar, memory=memory).variable(rewritten)
+        value = Evaluator(frame, namespace, _no_calendar, transforms=memory).variable(rewritten)
         if isinstance(value, Categorical):
             raise ValueError(f"The null cannot have categories, as in {code}. Write a step as I(x > 3).")
         values = Factor.of(value, code, categorical=False).numbers

@@ -4,7 +4,8 @@ import datetime
 import decimal
 import numbers
 import uuid
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,10 @@ from unifinf.data.frames.dates import zone_name
 from unifinf.data.sample import Sample
 from unifinf.data.time.timeline import Step, Timeline
 
+Json: TypeAlias = "bool | int | float | str | list[Json] | None"
+
 # The records of the format, and their fields. These names are stored in files: where a class or a
-# field is renamed, map the old name to the new one here.
+# field is renamed, keep the stored name here and list the field in _RENAMED.
 RECORDS: dict[str, tuple[type, str]] = {
     "coding": (Coding, "products levels"),
     "labels": (Labels, "name codes levels"),
@@ -38,16 +41,18 @@ RECORDS: dict[str, tuple[type, str]] = {
     "step": (Step, "unit size alias"),
     "timeline": (Timeline, "name times periods step"),
 }
+# Stored name -> field, where the two differ.
+_RENAMED = {"probe": "check_rows", "checks": "check_values"}
 _TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
 
 
 class Encoder:
-    """Turns a value into JSON data, setting its arrays aside. All but scalars become [tag, ...]."""
+    """Turns a value into JSON data: a scalar as it is, all else as [tag, ...]. Arrays go to `arrays`."""
 
     def __init__(self) -> None:
         self.arrays: list[Array] = []
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> Json:
         if isinstance(value, np.generic) and value.dtype.kind not in "mM":
             value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
@@ -66,17 +71,19 @@ class Encoder:
             columns = {name: pd.Index(values) for name, values in value.items()}
             return ["frame", self(columns), self(value.index)]
         if (tag := _TAGS.get(type(value))) is not None:
-            value = value.storable() if tag in ("namespace", "recipe") else value
-            return ["record", tag, self({name: getattr(value, name) for name in RECORDS[tag][1].split()})]
+            record = value.storable() if isinstance(value, Namespace | Recipe) else value
+            fields = {name: getattr(record, _RENAMED.get(name, name)) for name in RECORDS[tag][1].split()}
+            return ["record", tag, self(fields)]
         return self._label(value)
 
-    def _array(self, value: Array) -> list[Any]:
+    def _array(self, value: Array) -> Json:
         if value.dtype.kind not in "biufmM":
             return ["objects", self(value.tolist())]
         self.arrays.append(value.view(value.dtype.str))  # without the metadata that pickled dates pick up
         return ["array", len(self.arrays) - 1]
 
-    def _index(self, index: pd.Index) -> tuple[Any, ...]:
+    def _index(self, index: pd.Index) -> tuple[object, ...]:
+        """The kind of an index, a key of _INDEXES, and the arguments that rebuild it."""
         if isinstance(index, pd.RangeIndex):
             return "range", index.start, index.stop, index.step
         if isinstance(index, pd.MultiIndex):
@@ -91,8 +98,8 @@ class Encoder:
         plain = isinstance(index.dtype, np.dtype) and index.dtype != object
         return "values", index.to_numpy() if plain else index.tolist()
 
-    def _label(self, value: Any) -> Any:
-        """The rarer things that label rows and groups."""
+    def _label(self, value: object) -> Json:
+        """The scalars that JSON lacks, such as dates and intervals, which may label rows and groups."""
         if value is pd.NA or value is pd.NaT:
             return None
         if isinstance(value, pd.Interval):
@@ -114,7 +121,7 @@ class Encoder:
 
 
 def decode(data: Any, arrays: list[Array]) -> Any:
-    """The inverse of an Encoder."""
+    """The inverse of an Encoder: the value, of any stored type, that the JSON data stand for."""
     if not isinstance(data, list):
         return data
     tag, parts = data[0], [decode(part, arrays) for part in data[1:]]
@@ -122,6 +129,7 @@ def decode(data: Any, arrays: list[Array]) -> Any:
 
 
 def _period_dtype(alias: str) -> pd.PeriodDtype:
+    """The dtype for an alias from any pandas version: 2.2 renamed "A" to "Y", "H" to "h", and so on."""
     renamed = {"A": "Y", "H": "h", "T": "min", "S": "s"}
     if pd.__version__.startswith(("2.0", "2.1")):
         renamed = {new: old for old, new in renamed.items()}
@@ -130,7 +138,7 @@ def _period_dtype(alias: str) -> pd.PeriodDtype:
     return pd.PeriodDtype(head.removesuffix(unit) + renamed.get(unit, unit) + dash + anchor)
 
 
-_INDEXES: dict[str, Any] = {
+_INDEXES: dict[str, Callable[..., pd.Index]] = {
     "range": pd.RangeIndex,
     "multi": pd.MultiIndex,
     "categories": lambda *parts: pd.CategoricalIndex(pd.Categorical.from_codes(*parts)),
@@ -140,7 +148,7 @@ _INDEXES: dict[str, Any] = {
     "zoned": lambda times, zone: pd.DatetimeIndex(times).tz_localize("UTC").tz_convert(zone),
     "values": lambda values: pd.Index(values, tupleize_cols=False),
 }
-_DECODERS: dict[str, Any] = {
+_DECODERS: dict[str, Callable[..., object]] = {
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
     "set": lambda *items: set(items),
@@ -148,7 +156,7 @@ _DECODERS: dict[str, Any] = {
     "objects": lambda items: np.array(items, dtype=object),
     "index": lambda parts, names: _INDEXES[parts[0]](*parts[1:]).set_names(names),
     "frame": lambda columns, index: pd.DataFrame({k: v.array for k, v in columns.items()}, index=index),
-    "record": lambda tag, fields: RECORDS[tag][0](**fields),
+    "record": lambda tag, fields: RECORDS[tag][0](**{_RENAMED.get(k, k): v for k, v in fields.items()}),
     "interval": pd.Interval,
     "single": lambda index: index[0],
     "date": datetime.date.fromisoformat,

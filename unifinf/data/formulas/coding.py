@@ -1,17 +1,16 @@
-"""The columns of the linear terms. Patsy decides the coding; applying it needs only plain data."""
+"""The columns of the linear terms. Patsy chooses the dummies once; after that only arrays are needed."""
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from unifinf._checks import check_size, listing
-from unifinf._typing import Array
-from unifinf.data.formulas.expressions import Categorical, called_name, names_in, parse
+from unifinf._typing import Array, Selection
+from unifinf.data.formulas.expressions import Categorical, Value, called_name, names_in, parse
 from unifinf.data.frames.columns import Labels, Scale, as_numbers, is_date
 from unifinf.data.frames.text import refuse_disguised_numbers
 
@@ -22,23 +21,21 @@ _ABSORB_INSTEAD = "Absorb effects that have many levels with absorb= instead of 
 
 @dataclass(frozen=True)
 class Factor:
-    """An evaluated expression: numbers (one row per column that it yields), or labels."""
+    """An evaluated expression: either numbers (one row per column that it yields) or labels."""
 
     numbers: Array | None = None
     labels: Labels | None = None
-    contrast: Any = None
+    contrast: object = None
 
     @classmethod
-    def of(cls, value: Any, code: str, *, categorical: bool | None = None) -> "Factor":
+    def of(cls, value: Value, code: str, *, categorical: bool | None = None) -> "Factor":
         """Read a value as numbers or as labels: by its type, unless `categorical` says which."""
         if isinstance(value, Categorical):
-            labels = Labels.as_written(value.values, code).cleaned(
-                () if value.levels is None else value.levels
-            )
-            if value.levels is not None:
-                levels = pd.Index(value.levels)
-                labels = Labels(code, labels.coded_as(levels), levels)
-            return cls(labels=labels, contrast=value.contrast)
+            if value.levels is None:
+                return cls(labels=Labels.of(value.values, code), contrast=value.contrast)
+            labels = Labels.as_written(value.values, code).cleaned(value.levels)
+            levels = pd.Index(value.levels)
+            return cls(labels=Labels(code, labels.coded_as(levels), levels), contrast=value.contrast)
         if isinstance(value, pd.DataFrame):
             return cls(np.ascontiguousarray(value.to_numpy().T))
         if is_date(value) and not categorical:
@@ -57,7 +54,7 @@ class Factor:
         assert self.numbers is not None
         return np.asarray(np.isnan(self.numbers).any(axis=0))
 
-    def take(self, rows: Any) -> "Factor":
+    def take(self, rows: Selection) -> "Factor":
         if self.labels is not None:
             return Factor(labels=self.labels.take(rows), contrast=self.contrast)
         assert self.numbers is not None
@@ -66,7 +63,10 @@ class Factor:
 
 @dataclass(frozen=True)
 class TermCoding:
-    """Adjacent columns that multiply some factors. Labels have a contrast matrix, numbers have None."""
+    """The adjacent columns, called `names`, of one product of factors, such as w:C(g).
+
+    `codes` are the factors' expressions. Each has a contrast matrix (levels by dummies), or None if numeric.
+    """
 
     codes: tuple[str, ...]
     contrasts: tuple[Array | None, ...]
@@ -84,7 +84,10 @@ class Coding:
     def learn(
         cls, terms: tuple[tuple[str, ...], ...], factors: Mapping[str, Factor], by: Iterable[str | None] = ()
     ) -> "Coding":
-        """Code the terms as statsmodels would beside an intercept, and a level for each group of `by`."""
+        """Code the terms as statsmodels would beside an intercept.
+
+        Each curve of s(x, by=g) has its own level, so the dummies of a variable in `by` are left out.
+        """
         used = {code: factors[code] for term in terms for code in term}
         levels = {code: factor.labels.levels for code, factor in used.items() if factor.labels is not None}
         for code, found in levels.items():
@@ -107,7 +110,7 @@ class Coding:
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot code the linear terms of the formula: {error}") from error
         names = iter(info.column_names)
-        products = [_product(part, names) for parts in info.term_codings.values() for part in parts]
+        products = [_term_coding(part, names) for parts in info.term_codings.values() for part in parts]
         return cls(tuple(p for p in products if p.names and p.codes not in [(), *implied]), levels)
 
     @property
@@ -116,17 +119,19 @@ class Coding:
 
     def columns(self, factors: Mapping[str, Factor], nrows: int) -> Array:
         """The coded values, one row per name. A missing value gives NaN."""
-        check_size(
-            f"{len(self.names):,} controls on {nrows:,} rows", len(self.names) * nrows / 4, _ABSORB_INSTEAD
-        )
-        result = np.empty((len(self.names), nrows))
-        start = 0
-        for product in self.products:
-            result[start : start + len(product.names)] = self.product_columns(product, factors)
-            start += len(product.names)
+        width = len(self.names)
+        check_size(f"{width:,} controls on {nrows:,} rows", width * nrows / 4, _ABSORB_INSTEAD)
+        result = np.empty((width, nrows))
+        for product, block in zip(self.products, self.split(result)):
+            block[:] = self.product_columns(product, factors)
         return result
 
+    def split(self, values: Array) -> list[Array]:
+        """An array that has an entry for each name, cut into one view for each product."""
+        return np.split(values, np.cumsum([len(product.names) for product in self.products])[:-1])
+
     def product_columns(self, product: TermCoding, factors: Mapping[str, Factor]) -> Array:
+        """The coded values of one product, one row per name."""
         parts = [self._coded(code, factors[code], c) for code, c in zip(product.codes, product.contrasts)]
         result = parts[0]
         for part in parts[1:]:  # in patsy's order the first factor varies fastest
@@ -148,8 +153,8 @@ def _unwrapped(code: str) -> str:
     return ast.unparse(node.args[0] if isinstance(node, ast.Call) and called_name(node) == "C" else node)
 
 
-def _prototype(factor: Factor) -> Any:
-    """One row that tells patsy all it needs to know about a factor."""
+def _prototype(factor: Factor) -> object:
+    """A one-row stand-in, from which patsy reads a factor's width, or its levels and contrast."""
     if factor.labels is None:
         assert factor.numbers is not None
         return np.zeros((1, len(factor.numbers)))
@@ -158,7 +163,8 @@ def _prototype(factor: Factor) -> Any:
     return patsy.builtins.C(first, contrast=factor.contrast, levels=levels)
 
 
-def _product(part: Any, names: Any) -> TermCoding:
+def _term_coding(part: patsy.SubtermInfo, names: Iterator[str]) -> TermCoding:
+    """Patsy's coding of one product as plain data. It takes its own columns' names from `names`."""
     contrasts = [part.contrast_matrices.get(factor) for factor in part.factors]
     return TermCoding(
         tuple(factor.name() for factor in part.factors),

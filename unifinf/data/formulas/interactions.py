@@ -4,51 +4,50 @@ import ast
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from unifinf._typing import Array
 from unifinf.data.formulas.coding import Coding, TermCoding
-from unifinf.data.formulas.expressions import SHIFTS, called_name, parse
+from unifinf.data.formulas.expressions import SHIFTS, called_name, parse, quoted_name
 from unifinf.data.formulas.recipe import Recipe
 
 
 def _reads(node: ast.AST) -> set[str]:
-    """The variables in an expression. A lag of one is another variable."""
+    """The variables in an expression. lag(x) counts as a variable of its own, not as x."""
     if called_name(node) in SHIFTS or isinstance(node, ast.Name):
         return {ast.unparse(node)}
     if not isinstance(node, ast.Call):
         return set().union(*map(_reads, ast.iter_child_nodes(node)))
-    if called_name(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-        return {str(node.args[0].value)}
+    if (name := quoted_name(node)) is not None:
+        return {name}
     if called_name(node) == "C":  # its other arguments name contrasts
         return set().union(*map(_reads, node.args[:1]))
     method_of = [node.func.value] if isinstance(node.func, ast.Attribute) else []
     return set().union(*map(_reads, [*method_of, *node.args, *node.keywords])) - {"np", "numpy", "pd"}
 
 
-def _shares(code: str, others: tuple[str, ...]) -> bool:
+def _share_variable(code: str, others: tuple[str, ...]) -> bool:
     return any(_reads(parse(code)) & _reads(parse(other)) for other in others)
 
 
 def terms_reading(coding: Coding, variables: tuple[str, ...]) -> list[str]:
     """The linear terms that read any of the variables."""
-    found = [p.codes for p in coding.products if any(_shares(code, variables) for code in p.codes)]
+    found = [p.codes for p in coding.products if any(_share_variable(code, variables) for code in p.codes)]
     return [":".join(codes) for codes in dict.fromkeys(found)]
 
 
 @dataclass(frozen=True)
-class _Split:
-    """A product as its factor for the groups times the rest. Columns run over (after, group, before)."""
+class _GroupProduct:
+    """A product such as w:C(g), split into the factor that reads the group, C(g), and the rest, w."""
 
     rest: TermCoding
-    in_group: Array  # a row for each group
-    shape: tuple[int, int, int]
+    in_group: Array  # the columns of the group's factor, with a row for each group
+    shape: tuple[int, int, int]  # the widths of the factors after the group's, its own, and those before
 
     def rest_of(self, values: Array) -> Array | None:
-        """The rest's means, from the product's, if the group's columns add up to a constant."""
+        """The means of the rest, from the product's; None unless the group's columns span a constant."""
         ones = np.ones(len(self.in_group))
         weights = np.linalg.lstsq(self.in_group, ones, rcond=None)[0]
         if not np.allclose(self.in_group @ weights, ones):
@@ -56,21 +55,19 @@ class _Split:
         return np.einsum("agb,g->ab", values.reshape(self.shape), weights).ravel()
 
     def columns(self, rest: Array) -> Array:
+        """The product's columns for each group, with the rest at the given values."""
         both = np.einsum("ab,kg->kagb", rest.reshape(self.shape[::2]), self.in_group)
         return both.reshape(len(self.in_group), -1)
 
 
-def _split(recipe: Recipe, product: TermCoding, by: str, groups: pd.Index) -> _Split | None:
-    places = [k for k, code in enumerate(product.codes) if _shares(code, (by,))]
+def _group_product(recipe: Recipe, product: TermCoding, by: str, groups: pd.Index) -> _GroupProduct | None:
+    """None unless `by` is a column, just one factor reads it and nothing else, and none is a matrix."""
+    k, *more = (k for k, code in enumerate(product.codes) if _share_variable(code, (by,)))
     widths = [1 if contrast is None else contrast.shape[1] for contrast in product.contrasts]
-    (k, *more), own = places, _reads(parse(by))
-    is_plain = len(own) == 1 and (by in own or called_name(parse(by)) in ("Q", "C"))
-    if (
-        more
-        or not is_plain
-        or _reads(parse(product.codes[k])) != own
-        or math.prod(widths) != len(product.names)
-    ):
+    own = _reads(parse(by))
+    is_column = len(own) == 1 and (by in own or called_name(parse(by)) in ("Q", "C"))
+    is_alone = not more and _reads(parse(product.codes[k])) == own
+    if not (is_column and is_alone) or math.prod(widths) != len(product.names):
         return None
     factor = TermCoding(product.codes[k : k + 1], product.contrasts[k : k + 1], ("",) * widths[k])
     alone, (name,) = replace(recipe, coding=replace(recipe.coding, products=(factor,))), own
@@ -80,41 +77,39 @@ def _split(recipe: Recipe, product: TermCoding, by: str, groups: pd.Index) -> _S
         product.contrasts[:k] + product.contrasts[k + 1 :],
         ("",) * (len(product.names) // widths[k]),
     )
-    return _Split(rest, in_group, (math.prod(widths[k + 1 :]), widths[k], math.prod(widths[:k])))
+    return _GroupProduct(rest, in_group, (math.prod(widths[k + 1 :]), widths[k], math.prod(widths[:k])))
 
 
 def _same(first: TermCoding, second: TermCoding) -> bool:
-    pairs = zip(first.contrasts, second.contrasts)
-    return first.codes == second.codes and all(np.array_equal(a, b) for a, b in pairs)  # type: ignore[arg-type]
+    pairs = zip(map(np.asarray, first.contrasts), map(np.asarray, second.contrasts))
+    return first.codes == second.codes and all(np.array_equal(a, b) for a, b in pairs)
 
 
 def hold_by_group(
-    recipe: Recipe, at: Mapping[str, Any], values: Array, by: str, groups: pd.Index, *, additive: bool
+    recipe: Recipe, at: Mapping[str, object], values: Array, by: str, groups: pd.Index, *, additive: bool
 ) -> Array | None:
     """The controls for each group's curve: in w:C(g), w is held at one value and g is the group's own.
 
-    `values` are the defaults of the coded columns, which are `additive` if they are means or zeros. The
-    result has a row for each group, or is None if the formula does not let the two be told apart.
+    `values` are the defaults of the coded columns. They are `additive` if they are means or zeros, so that
+    those of w:C(g) sum over the groups to that of w. The result has a row for each group. It is None if w
+    and g cannot be set separately.
     """
     products = recipe.coding.products
-    defaults = np.split(values, np.cumsum([len(product.names) for product in products])[:-1])
-    splits: dict[int, _Split] = {}
+    defaults = recipe.coding.split(values)
+    splits: dict[int, _GroupProduct] = {}
     for number, product in enumerate(products):
-        if not any(_shares(code, (by,)) for code in product.codes):
+        if not any(_share_variable(code, (by,)) for code in product.codes):
             continue
-        if (split := _split(recipe, product, by, groups)) is None or not split.rest.codes:
+        if (split := _group_product(recipe, product, by, groups)) is None or not split.rest.codes:
             return None
-        margins = [value for other, value in zip(products, defaults) if _same(other, split.rest)]
-        rest = margins[0] if margins else split.rest_of(defaults[number]) if additive else None
+        main_effects = [value for other, value in zip(products, defaults) if _same(other, split.rest)]
+        rest = main_effects[0] if main_effects else split.rest_of(defaults[number]) if additive else None
         if rest is None:
             return None
         splits[number], defaults[number] = split, rest
     reduced = tuple(splits[k].rest if k in splits else product for k, product in enumerate(products))
-    held = replace(recipe, coding=replace(recipe.coding, products=reduced)).hold(at, np.concatenate(defaults))
-    parts = np.split(held, np.cumsum([len(product.names) for product in reduced])[:-1])
+    coding = replace(recipe.coding, products=reduced)
+    held = coding.split(replace(recipe, coding=coding).hold(at, np.concatenate(defaults)))
     return np.hstack(
-        [
-            splits[k].columns(part) if k in splits else np.tile(part, (len(groups), 1))
-            for k, part in enumerate(parts)
-        ]
+        [splits[k].columns(v) if k in splits else np.tile(v, (len(groups), 1)) for k, v in enumerate(held)]
     )

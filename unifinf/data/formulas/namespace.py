@@ -27,7 +27,7 @@ _SCALARS = (
 )
 
 
-def _callers_scope() -> dict[str, Any]:
+def _callers_scope() -> dict[str, object]:
     frame, _ = calling_frame()
     return {**frame.f_globals, **frame.f_locals}
 
@@ -36,23 +36,25 @@ def _callers_scope() -> dict[str, Any]:
 class Namespace:
     """What the names of a formula meant where it was written."""
 
-    values: dict[str, Any]
+    values: dict[str, object]
     # Modules and functions of a fit that was stored: name -> [module, attribute or None].
     references: dict[str, list[str | None]] = field(default_factory=dict)
 
     @classmethod
     def capture(cls, names: Iterable[str]) -> "Namespace":
+        """Look the names up in the user's code that called the package."""
         scope = _callers_scope()
         return cls({name: scope[name] for name in names if name in scope})
 
     def find(self, name: str, *, function: bool = False) -> Any:
-        """The value of a name, or ABSENT."""
-        value = self._restored(name) if name in self.references else self.values.get(name, ABSENT)
+        """The caller's value of a name; else that of np, pd, patsy or (for functions) Python; else ABSENT."""
+        value = self._resolve(name) if name in self.references else self.values.get(name, ABSENT)
         if value is ABSENT or (function and not callable(value)):
             return _DEFAULTS.get(name, getattr(builtins, name, ABSENT) if function else ABSENT)
         return value
 
-    def _restored(self, name: str) -> Any:
+    def _resolve(self, name: str) -> object:
+        """Import a function or module that was stored by name; failing that, take the caller's."""
         module, attribute = self.references[name]
         try:
             found = importlib.import_module(module or "")
@@ -67,12 +69,13 @@ class Namespace:
         return scope[name]
 
     @property
-    def own_code(self) -> set[str]:
-        """The names that a file cannot hold, and that may mean something else where it is opened."""
-        references = self.storable().references
-        return {
-            name for name, (module, _) in references.items() if str(module).split(".")[0] not in _LIBRARIES
-        }
+    def user_code(self) -> set[str]:
+        """The names of functions and objects that are the user's own, and not from numpy, pandas or the like.
+
+        A file holds only their names, which may mean something else where it is opened.
+        """
+        modules = {name: str(module) for name, (module, _) in self.storable().references.items()}
+        return {name for name, module in modules.items() if module.split(".")[0] not in _LIBRARIES}
 
     def per_row(self, names: Iterable[str], nrows: int) -> set[str]:
         """Those of the names that hold a value for each row of the data."""
@@ -92,12 +95,12 @@ class Namespace:
                 references[name] = _reference(value)
         return Namespace(values, references)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        stored = self.storable()  # modules do not pickle, and models cross processes too
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        stored = self.storable()  # modules cannot be pickled
         return Namespace, (stored.values, stored.references)
 
 
-def _is_per_row(value: Any, nrows: int) -> bool:
+def _is_per_row(value: object, nrows: int) -> bool:
     if isinstance(value, Mapping):
         return any(_is_per_row(item, nrows) for item in value.values())
     if isinstance(value, list | tuple):
@@ -106,7 +109,8 @@ def _is_per_row(value: Any, nrows: int) -> bool:
     return isinstance(value, pd.Series) or (isinstance(shape, tuple) and shape[:1] == (nrows,))
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
+    """True for scalars, and containers and arrays of them: what a saved file can hold."""
     if isinstance(value, list | tuple | set | frozenset | range | pd.Index):
         return all(_is_plain(item) for item in value)
     if isinstance(value, Mapping):
@@ -116,7 +120,8 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, _SCALARS)
 
 
-def _reference(value: Any) -> list[str | None]:
+def _reference(value: object) -> list[str | None]:
+    """[module, attribute] by which the value can be imported, or [None, None]."""
     if isinstance(value, ModuleType):
         return [value.__name__, None]
     module = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", "")

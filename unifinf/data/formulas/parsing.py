@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass
+from functools import cached_property
 
 import patsy
 
@@ -22,7 +23,7 @@ class SmoothCall:
 class ParsedFormula:
     """The parts of a formula. A linear term is the tuple of the expressions that it multiplies."""
 
-    outcome: str | None
+    outcome: str  # "" for a right-hand side alone
     smooths: tuple[SmoothCall, ...]
     linear: tuple[tuple[str, ...], ...]
     intercept: bool
@@ -36,14 +37,15 @@ class ParsedFormula:
     @property
     def variables(self) -> list[str]:
         """The outcome and the regressors."""
-        return list(dict.fromkeys(([] if self.outcome is None else [self.outcome]) + self.regressors))
+        return list(dict.fromkeys(filter(None, [self.outcome, *self.regressors])))
 
-    @property
+    @cached_property
     def has_shifts(self) -> bool:
+        """True if the formula calls lag, lead or diff."""
         return any(names_in(code)[1].intersection(SHIFTS) for code in self.variables)
 
     def names(self) -> tuple[set[str], set[str]]:
-        """The names that stand for variables; and those of functions and options, never columns."""
+        """The names that may be columns, and those that never are: of functions, and in options of s()."""
         variables: set[str] = set()
         others: set[str] = set()
         for code in self.variables:
@@ -83,7 +85,7 @@ def parse_formula(formula: str, *, outcome: bool = True) -> ParsedFormula:
             smooths.append(_smooth_call(calls[0]))
         else:
             linear.append(term)
-    return ParsedFormula(left[0][0] if outcome else None, tuple(smooths), tuple(linear), () in right)
+    return ParsedFormula(left[0][0] if outcome else "", tuple(smooths), tuple(linear), () in right)
 
 
 def _smooth_call(node: ast.Call) -> SmoothCall:

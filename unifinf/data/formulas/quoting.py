@@ -5,7 +5,6 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 _STRING = re.compile(r"'[^']*'|\"[^\"]*\"")
 # Patsy takes these for numbers.
@@ -25,34 +24,37 @@ def _hint(name: str) -> str:
     return f" Write the column {name!r} as Q({name!r})."
 
 
-def _stands_in(name: str, code: str) -> bool:
+def _appears_unquoted(name: str, code: str) -> bool:
     return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", _STRING.sub("", code)))
 
 
-def quoting_hint(code: str, columns: Iterable[Any], start: str | None = None) -> str:
-    """For a column that the expression spells out unquoted; else for one that begins with `start`."""
+def quoting_hint(code: str, columns: Iterable[object], start: str | None = None) -> str:
+    """The advice to use Q(), or "" if no column needs it.
+
+    It names a column that the expression has unquoted; failing that, one that begins with `start`.
+    """
     names = [name for name in columns if isinstance(name, str) and needs_quoting(name)]
-    found = [name for name in names if name.strip() and _stands_in(_as_python_reads(name), code)]
+    found = [name for name in names if name.strip() and _appears_unquoted(_as_python_reads(name), code)]
     found = found or [name for name in names if start and _as_python_reads(name).startswith(start)][:1]
     return _hint(max(found, key=len)) if found else ""
 
 
-def require_quoting(formula: Any, columns: Iterable[Any]) -> None:
-    """Python rewrites some letters in names, so that an unquoted nº would read the column no."""
+def require_quoting(formula: object, columns: Iterable[object]) -> None:
+    """Refuse an unquoted name that Python would normalise: nº would read the column no."""
     if isinstance(formula, str) and not formula.isascii():
         for name in columns:
-            if isinstance(name, str) and _as_python_reads(name) != name and _stands_in(name, formula):
+            if isinstance(name, str) and _as_python_reads(name) != name and _appears_unquoted(name, formula):
                 raise ValueError(f"A formula cannot hold the name {name!r} as it is.{_hint(name)}")
 
 
 def number_word_hint(formula: str) -> str:
-    """For a formula that patsy cannot read."""
+    """The advice to use Q() if the formula has inf or nan as a name; else ""."""
     match = _NUMBER_WORD.search(_STRING.sub("", formula))
     return f"\nWrite a column called {match[0]} as Q({match[0]!r})." if match else ""
 
 
 def with_quotes(code: str) -> str:
-    """An expression that is not valid Python, with Q() around the arguments that make it so."""
+    """Repair an expression that is not valid Python: log(my wage) becomes log(Q('my wage'))."""
 
     def quoted(match: re.Match[str]) -> str:
         return match[0] if _canonical(match[0]) else f"Q({match[0]!r})"
@@ -62,14 +64,15 @@ def with_quotes(code: str) -> str:
 
 
 def _canonical(code: str) -> str | None:
+    """The expression with standard spaces and quotes, or None if it is not valid Python."""
     try:
         return ast.unparse(ast.parse(code.strip(), mode="eval"))
     except (SyntaxError, ValueError):
         return None
 
 
-def respelt(key: Any, known: Iterable[Any]) -> Any:
-    """The known name that is the same call as the key but for spaces and quotes; else the key."""
+def matching_name(key: str, known: Iterable[object]) -> str:
+    """The known name that differs from a call such as "lag( y )" only in spaces and quotes; else the key."""
     if not isinstance(key, str) or "(" not in key:
         return key
     calls = [name for name in known if isinstance(name, str) and "(" in name]

@@ -1,25 +1,28 @@
-"""What a fit remembers of its formula, in order to evaluate it on new data."""
+"""What a fit keeps of its formula, in order to evaluate it on new data."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import listing, suggestion
-from unifinf._typing import Array
+from unifinf._typing import Array, DataLike
 from unifinf.data.formulas.coding import Coding, Factor
-from unifinf.data.formulas.expressions import Categorical, Evaluator, names_in
+from unifinf.data.formulas.expressions import Evaluator, Value, names_in, without_c
 from unifinf.data.formulas.namespace import Namespace
-from unifinf.data.formulas.quoting import respelt
+from unifinf.data.formulas.parsing import ParsedFormula
+from unifinf.data.formulas.quoting import matching_name
 from unifinf.data.formulas.smooth import Smooth
-from unifinf.data.formulas.user_code import agree, check_value
-from unifinf.data.frames.columns import Labels
+from unifinf.data.frames.columns import Labels, Scale
 from unifinf.data.frames.tables import as_frame, has_column
 from unifinf.data.time.order import RowOrder
 from unifinf.data.time.timeline import Calendar, Step, Timeline
+
+_CHECK_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,8 @@ class NewRows:
     """The regressors on new data. Rows that are not `complete` hold NaN or the code -1."""
 
     frame: pd.DataFrame
-    x: tuple[Array, ...]
-    by: tuple[Array | None, ...]
+    x: tuple[Array, ...]  # for each s() term, with one row per variable
+    by: tuple[Array | None, ...]  # for each s() term, the codes of the groups
     controls: Array
 
     @cached_property
@@ -39,11 +42,8 @@ class NewRows:
         return complete
 
 
-class _Steady(Calendar):
-    """One row that is its own past and future: a variable held at a value has it in every period."""
-
-    def __init__(self) -> None:
-        super().__init__(Timeline.of_rows(1, None), None)
+class _ConstantInTime(Calendar):
+    """The calendar of one row that is its own lag: at= holds a variable at its value in every period."""
 
     def shifted_rows(self, steps: int) -> Array:
         return np.zeros(1, dtype=np.intp)
@@ -51,7 +51,7 @@ class _Steady(Calendar):
 
 @dataclass(frozen=True)
 class Recipe:
-    """The coding of the linear terms, the caller's names, and how time was told."""
+    """The coding of the linear terms, the caller's variables, and the entity and time that lags need."""
 
     coding: Coding
     namespace: Namespace
@@ -59,45 +59,91 @@ class Recipe:
     entity: str | None = None
     time: str | None = None
     step: Step | None = None
-    # Patsy's stateful transforms cannot be stored, so they learn again from the data they first saw.
+    # Patsy's stateful transforms cannot be stored, so they are fitted again on the original rows.
     training: pd.DataFrame | None = None
     trained_on: Array | None = None
-    # A few rows, and the values on them of the expressions that use the caller's own code, once stored.
-    probe: pd.DataFrame | None = None
-    checks: dict[str, Array | None] = field(default_factory=dict)
+    # A file holds the user's functions by name only. The expressions that call them are evaluated on a few
+    # rows on saving, and must give the same values before they are used on new data.
+    check_rows: pd.DataFrame | None = None
+    check_values: dict[str, Array | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, terms: ParsedFormula, coding: Coding, data: Evaluator, order: RowOrder, keep: Array, refit: bool
+    ) -> "Recipe":
+        """The recipe of a fit on the rows in `keep`. With `refit`, the data are kept for stateful transforms.
+
+        The caller's arrays count as columns, since their values belong to these rows and not to new ones.
+        """
+        frame, variables = data.frame, terms.names()[0]
+        columns = {name for name in variables if has_column(frame, name)}
+        arrays = data.namespace.per_row(variables - columns, len(frame))
+        vectors = {name for name in arrays if np.ndim(data.namespace.find(name)) == 1}
+        # Vectors can join the stored rows. Matrices cannot, so they stay in the namespace for a refit.
+        namespace = data.namespace.without(vectors if refit else arrays)
+        names = sorted(columns | vectors)
+        recipe = cls(coding, namespace, tuple(sorted(columns | arrays)))
+        if terms.has_shifts:
+            entity = None if order.entity is None else order.entity.name
+            time = order.timeline.name
+            is_named = order.time_is_given or (order.has_time and has_column(frame, time))
+            recipe = replace(recipe, entity=entity, time=time if is_named else None, step=order.timeline.step)
+        user_code = namespace.user_code
+        codes = [code for code in terms.regressors if user_code & set().union(*names_in(code))]
+        if codes and names:
+            rows = _check_rows(_table(data, names), keep)
+            recipe = replace(recipe, check_rows=rows, check_values=dict.fromkeys(codes))
+        if refit:
+            training = _table(data, names, order if terms.has_shifts else None)
+            recipe = replace(recipe, training=training, trained_on=keep)
+        return recipe
 
     def storable(self) -> "Recipe":
-        checks = {code: self._check(code) if value is None else value for code, value in self.checks.items()}
-        return replace(self, namespace=self.namespace.storable(), checks=checks)
+        """A copy that holds plain data only, with the check values filled in."""
+        checks = {code: self._check(code) if v is None else v for code, v in self.check_values.items()}
+        return replace(self, namespace=self.namespace.storable(), check_values=checks)
 
     def _check(self, code: str) -> Array | None:
-        """None for code that is no longer at hand, or that does not give the same values twice."""
-        if self.probe is None or self.namespace.references:
+        """The values to store: None if the fit was itself loaded, or if two evaluations differ."""
+        if self.namespace.references:
             return None
-        first, second = (check_value(code, self.probe, self.namespace) for _ in range(2))
-        return first if agree(first, second) else None
+        first, second = self._on_check_rows(code), self._on_check_rows(code)
+        return first if _agree(first, second) else None
+
+    def _on_check_rows(self, code: str) -> Array | None:
+        """The expression on the check rows, as numbers or text; None if it fails there."""
+        rows: pd.DataFrame = self.check_rows
+        evaluator = Evaluator(rows, self.namespace, lambda: Calendar(Timeline.of_rows(len(rows), None), None))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                value = without_c(evaluator.variable(code))
+        except Exception:  # the user's code may need more rows than these, and fail in any way
+            return None
+        if isinstance(value, pd.DataFrame) or value.dtype.kind in "biuf":
+            return value.to_numpy(dtype=float, na_value=np.nan)
+        return np.array(["" if pd.isna(item) else str(item) for item in value], dtype=object)
 
     def _require_same_code(self, code: str) -> None:
-        if self.probe is None or (expected := self.checks.get(code)) is None:
+        """Refuse an expression that gives other values on the check rows than when the fit was saved."""
+        if (expected := self.check_values.get(code)) is None:
             return
-        names = sorted(set().union(*names_in(code)) & self.namespace.own_code)
+        names = sorted(set().union(*names_in(code)) & self.namespace.user_code)
         for name in names:
-            self.namespace.find(name)  # says so if it is not defined at all
-        if not agree(expected, check_value(code, self.probe, self.namespace)):
+            self.namespace.find(name)  # raises if the name is not defined at all
+        if not _agree(expected, self._on_check_rows(code)):
             raise ValueError(
                 f"{code} no longer gives the values that it gave when the fit was saved: {listing(names)} "
                 "means something else here. Define it as it was before predicting."
             )
 
-    def new_rows(self, data: Any, smooths: tuple[Smooth, ...]) -> NewRows:
-        """Evaluate the regressors. A column named like an expression, say "lag(y)", stands for it."""
+    def new_rows(self, data: DataLike | pd.Series, smooths: tuple[Smooth, ...]) -> NewRows:
+        """Evaluate the regressors on new data. A column named "lag(y)", say, replaces that expression."""
         frame = as_frame(data.to_frame().T.infer_objects() if isinstance(data, pd.Series) else data)
         xs, groups = [], []
         for smooth in smooths:
             values = [self._value(frame, code) for code in smooth.spec.variables]
-            xs.append(
-                np.array([s.numbers(v, n) for s, v, n in zip(smooth.scales, values, smooth.spec.names)])
-            )
+            xs.append(np.array(list(map(Scale.numbers, smooth.scales, values, smooth.spec.names))))
             groups.append(self._group_codes(frame, smooth))
         controls = self.coding.columns(self._factors(frame, self._codes), len(frame))
         if np.isinf(controls).any():
@@ -106,35 +152,32 @@ class Recipe:
         return NewRows(frame, tuple(xs), tuple(groups), controls)
 
     def hold(self, at: Mapping[str, Any], means: Array) -> Array:
-        """The controls with some variables, or some coded columns, set; the rest stay at `means`."""
+        """The controls at `means`, except for the variables, expressions or dummies that `at` sets."""
         names = self.coding.names
         settable = {name for code in self._codes for name in self._columns_of(code)}
-        at = {respelt(key, [*names, *self._codes]): value for key, value in at.items()}
+        at = {matching_name(key, [*names, *self._codes]): value for key, value in at.items()}
         for key, value in at.items():
             if key not in settable and key not in names and key not in self._codes:
                 known = sorted(settable | set(names))
-                raise ValueError(f"at names {key!r}, which is not a control.{suggestion(key, known)} "
-                                 f"The controls are {listing(known) or 'none'}.")  # fmt: skip
+                hint = f"{suggestion(key, known)} The controls are {listing(known) or 'none'}."
+                raise ValueError(f"at names {key!r}, which is not a control.{hint}")
             if np.ndim(value) > 0 or pd.isna(value):
                 raise ValueError(f"at needs a single value for {key!r}, not {value!r}.")
         frame = pd.DataFrame({key: [value] for key, value in at.items()})
-        held, start = means.copy(), 0
-        for product in self.coding.products:
-            stop = start + len(product.names)
+        held = means.copy()
+        for product, block in zip(self.coding.products, self.coding.split(held)):
             needs = {name for code in product.codes if code not in at for name in self._columns_of(code)}
             if any(name in at for name in product.names) and not all(code in at for code in product.codes):
-                held[start:stop] = [
-                    at.get(name, mean) for name, mean in zip(product.names, means[start:stop])
-                ]
+                block[:] = [at.get(name, mean) for name, mean in zip(product.names, block)]
             elif needs <= at.keys():
-                factors = self._factors(frame, set(product.codes), _Steady())
-                held[start:stop] = self.coding.product_columns(product, factors)[:, 0]
+                calendar = _ConstantInTime(Timeline.of_rows(1, None), None)
+                factors = self._factors(frame, set(product.codes), calendar)
+                block[:] = self.coding.product_columns(product, factors)[:, 0]
             elif needs & at.keys() or any(code in at for code in product.codes):
                 raise ValueError(
                     f"{':'.join(product.codes)} also depends on {listing(sorted(needs - at.keys()))}. "
                     "Set that in at as well."
                 )
-            start = stop
         if not np.isfinite(held).all():
             name = names[int(np.argmin(np.isfinite(held)))]
             raise ValueError(f"at gives {name} no finite value. Set it directly: at={{{name!r}: ...}}.")
@@ -145,6 +188,7 @@ class Recipe:
         return {code for product in self.coding.products for code in product.codes}
 
     def _columns_of(self, code: str) -> set[str]:
+        """The columns that an expression reads. If it reads none, it is itself the column needed."""
         return names_in(code)[0].intersection(self.columns) or {code}
 
     def _factors(
@@ -156,13 +200,14 @@ class Recipe:
     def _group_codes(self, frame: pd.DataFrame, smooth: Smooth) -> Array | None:
         if smooth.by is None or smooth.spec.by is None:
             return None
-        values = self._value(frame, smooth.spec.by)
-        values = values.values if isinstance(values, Categorical) else values
+        values = without_c(self._value(frame, smooth.spec.by))
         return Labels.of(values, smooth.by.name).coded_as(smooth.by.levels)
 
-    def _value(self, frame: pd.DataFrame, code: str, calendar: Calendar | None = None) -> Any:
-        if has_column(frame, given := respelt(code, frame.columns)):
-            return self._evaluator(frame, None).variable(f"Q({given!r})")
+    def _value(self, frame: pd.DataFrame, code: str, calendar: Calendar | None = None) -> Value:
+        """One expression on new data."""
+        evaluator = Evaluator(frame, self.namespace, lambda: calendar or self._calendar(frame))
+        if has_column(frame, given := matching_name(code, frame.columns)):
+            return evaluator.variable(f"Q({given!r})")
         for name in sorted(self._columns_of(code)):
             if not has_column(frame, name):
                 instead = "" if name == code else f" Add it, or a column called {code!r}."
@@ -171,31 +216,53 @@ class Recipe:
                     f"{suggestion(name, frame.columns) or instead}"
                 )
         self._require_same_code(code)
-        memory: dict[str, Any] = {}
-        if self.training is not None:
-            self._evaluator(self.training, memory, self.trained_on).variable(code)
-        return self._evaluator(frame, memory, calendar=calendar).variable(code)
-
-    def _evaluator(
-        self,
-        frame: pd.DataFrame,
-        memory: Any,
-        learn_on: Array | None = None,
-        calendar: Calendar | None = None,
-    ) -> Evaluator:
-        return Evaluator(frame, self.namespace, lambda: calendar or self._calendar(frame), learn_on, memory)
+        if (rows := self.training) is not None:  # fit the stateful transforms again
+            when = partial(self._calendar, rows)
+            Evaluator(rows, self.namespace, when, self.trained_on, evaluator.transforms).variable(code)
+        return evaluator.variable(code)
 
     def _calendar(self, frame: pd.DataFrame) -> Calendar:
+        """The calendar of new data, with the fit's entity, time variable and step."""
         time = self.time
         if not has_column(frame, time) and self.step is not None and self.step.unit != "number":
-            time = None if RowOrder(frame, None, None, None).has_time else time  # a date index will do
+            time = None if RowOrder(frame).has_time else time  # a date index will do
         for name in (self.entity, time):
             if name is not None and not has_column(frame, name):
                 raise ValueError(
                     f"The formula has lags, so the new data need the column {name!r}, or a column for each "
                     "lagged term, named as in the formula."
                 )
-        order = RowOrder(frame, self.entity, time, None)
+        order = RowOrder(frame, self.entity, time)
         if order.has_time and self.step is not None and self.step.unit != "row":
             order.freq = self.step
         return order.calendar
+
+
+def _table(data: Evaluator, names: list[str], order: RowOrder | None = None) -> pd.DataFrame:
+    """The named variables on all rows. With `order`, also the entity as a column and time as the index."""
+    table = pd.DataFrame({name: data.variable(f"Q({name!r})").array for name in names})
+    if order is not None and order.entity is not None and order.entity.name not in table:
+        table[order.entity.name] = np.where(order.entity.codes < 0, np.nan, order.entity.codes)
+    if order is not None and order.has_time:
+        table.index = order.timeline.times
+    return table
+
+
+def _check_rows(table: pd.DataFrame, keep: Array) -> pd.DataFrame:
+    """Up to 50 evenly spaced rows of the sample, and each variable's extremes, where clipping would show."""
+    kept = np.flatnonzero(keep)
+    places = list(range(0, len(kept), len(kept) // _CHECK_ROWS + 1))
+    for _, values in table.select_dtypes("number", exclude="timedelta").items():
+        numbers = np.nan_to_num(values.to_numpy(dtype=float, na_value=np.nan)[kept])
+        places += [int(numbers.argmin()), int(numbers.argmax())]
+    return table.iloc[kept[np.unique(places)]].reset_index(drop=True)
+
+
+def _agree(first: Array | None, second: Array | None) -> bool:
+    """True if both are there and equal: text exactly, numbers to a relative 1e-9."""
+    if first is None or second is None or (first.shape, first.dtype) != (second.shape, second.dtype):
+        return False
+    if first.dtype == object:
+        return bool((first == second).all())
+    size = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12 * size, equal_nan=True))

@@ -2,16 +2,16 @@
 
 import ast
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_choice, check_integer, check_keys
 from unifinf._typing import Array
+from unifinf.data.formulas.expressions import quoted_name
 from unifinf.data.frames.columns import Labels, Scale
 
-BASES = ("bspline", "piecewise", "legendre", "wavelet")
 TRANSFORMS = ("rank", "affine", "normal", "lognormal", "none")
 SELECTORS = ("dpi", "rot", "binsreg")
 MAX_BINS = 5_000
@@ -23,6 +23,8 @@ _OPTIONS_OF = {
     "wavelet": ("degree", "nbins", "knots"),
 }
 _ALL_OPTIONS = ("basis", "degree", "smoothness", "nbins", "knots", "transform", "by")
+_Bins: TypeAlias = str | tuple[int, ...]  # a selector, or the number for each variable
+_Knots: TypeAlias = str | tuple[pd.Index, ...]  # a rule, or the interior knots of each variable
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,13 @@ class SmoothSpec:
     basis: str = "bspline"
     degree: int | None = None
     smoothness: int | None = None
-    nbins: str | tuple[int, ...] = "dpi"
-    knots: str | tuple[Any, ...] = "quantile"
+    nbins: _Bins = "dpi"
+    knots: _Knots = "quantile"
     transform: str = "rank"
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The variables as a reader would call them."""
+        """The names of the variables, without Q()."""
         return tuple(display_name(code) for code in self.variables)
 
     @property
@@ -65,20 +67,12 @@ class Smooth:
 
 def display_name(code: str) -> str:
     """A variable's name without the Q('...') that a formula may need."""
-    if not code.startswith("Q("):
-        return code
-    node = ast.parse(code, mode="eval").body
-    if (
-        isinstance(node, ast.Call)
-        and isinstance(node.func, ast.Name)
-        and isinstance(node.args[0], ast.Constant)
-    ):
-        return str(node.args[0].value)
-    return code
+    name = quoted_name(ast.parse(code, mode="eval").body) if code.startswith("Q(") else None
+    return code if name is None else name
 
 
 def smooth_spec(variables: tuple[str, ...], by: str | None, options: dict[str, Any]) -> SmoothSpec:
-    """Check the options of an s() term."""
+    """Check the options of an s() term, as the user wrote them, and fill in the defaults."""
     where = f"s({', '.join(variables)})"
     check_keys(where, options, _ALL_OPTIONS)
     if not 1 <= len(variables) <= 3:
@@ -86,7 +80,7 @@ def smooth_spec(variables: tuple[str, ...], by: str | None, options: dict[str, A
     if len(set(variables)) < len(variables):
         raise ValueError(f"{where} repeats a variable. Name each once.")
     options = {name: value for name, value in options.items() if value is not None}
-    basis = check_choice("basis", options.pop("basis", "bspline"), BASES)
+    basis = check_choice("basis", options.pop("basis", "bspline"), _OPTIONS_OF)
     if basis == "piecewise" and options.get("smoothness") == 0:
         del options["smoothness"]
     for name in options.keys() - set(_OPTIONS_OF[basis]):
@@ -94,22 +88,18 @@ def smooth_spec(variables: tuple[str, ...], by: str | None, options: dict[str, A
             f"{name}= does not apply to basis={basis!r} in {where}, which takes "
             f"{', '.join(_OPTIONS_OF[basis])}."
         )
-    degree, smoothness = _degrees(basis, options)
-    nbins, knots = _partition(basis, options, len(variables))
-    transform = check_choice("transform", options.get("transform", "rank"), TRANSFORMS)
-    return SmoothSpec(variables, by, basis, degree, smoothness, nbins, knots, transform)
-
-
-def _degrees(basis: str, options: dict[str, Any]) -> tuple[int | None, int | None]:
     degree, smoothness = options.get("degree"), options.get("smoothness")
     if degree is not None:
         degree = check_integer("degree", degree, 0, 3 if basis == "wavelet" else MAX_DEGREE)
     if smoothness is not None:
         smoothness = check_integer("smoothness", smoothness)
-    return degree, smoothness
+    nbins, knots = _partition(basis, options, len(variables))
+    transform = check_choice("transform", options.get("transform", "rank"), TRANSFORMS)
+    return SmoothSpec(variables, by, basis, degree, smoothness, nbins, knots, transform)
 
 
-def _partition(basis: str, options: dict[str, Any], ndim: int) -> tuple[Any, Any]:
+def _partition(basis: str, options: dict[str, Any], ndim: int) -> tuple[_Bins, _Knots]:
+    """The checked nbins and knots. Knots that are listed fix the number of bins."""
     knots = options.get("knots", "uniform" if basis == "wavelet" else "quantile")
     nbins = options.get("nbins", "dpi")
     if basis == "wavelet" and not (isinstance(knots, str) and knots == "uniform"):
@@ -132,7 +122,7 @@ def _partition(basis: str, options: dict[str, Any], ndim: int) -> tuple[Any, Any
     return implied, knots
 
 
-def _given_knots(knots: Any, ndim: int) -> tuple[Any, ...]:
+def _given_knots(knots: Any, ndim: int) -> tuple[pd.Index, ...]:
     if not hasattr(knots, "__len__"):
         raise TypeError(f"knots must be 'quantile', 'uniform' or a list of interior knots, not {knots!r}.")
     lists = [knots] if ndim == 1 else list(knots)

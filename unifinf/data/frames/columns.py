@@ -143,11 +143,12 @@ class Labels:
             return self
         blank, used = np.zeros(len(self.levels), dtype=bool), self.used
         blank[used] = text.blank_levels(self.levels if used.all() else self.levels[used], self.name)
-        if not blank.any():
-            return self
-        blank &= ~self.levels.isin(declared)
-        recoded = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)
-        return Labels(self.name, recoded[self.codes], self.levels[~blank])
+        return self._with_levels(~blank | self.levels.isin(declared)) if blank.any() else self
+
+    def _with_levels(self, kept: Array) -> "Labels":
+        """The labels with only the levels in a mask. Rows that had another become missing."""
+        recoded = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        return Labels(self.name, recoded[self.codes], self.levels[kept])
 
     def _warn_if_rounded(self) -> None:
         sizes = np.abs(self.levels.to_numpy(dtype=float))
@@ -159,12 +160,9 @@ class Labels:
             )
 
     def take(self, rows: Selection) -> "Labels":
-        """The labels of those rows, none of which is missing, without the levels left unused."""
-        codes = self.codes[rows]
-        used = np.bincount(codes, minlength=len(self.levels)) > 0
-        if used.all():
-            return Labels(self.name, codes, self.levels)
-        return Labels(self.name, (np.cumsum(used) - 1)[codes], self.levels[used])
+        """The labels of those rows, without the levels that are left unused."""
+        taken = Labels(self.name, self.codes[rows], self.levels)
+        return taken if (used := taken.used).all() else taken._with_levels(used)
 
     def coded_as(self, levels: pd.Index) -> Array:
         """Each row's position in other `levels`, such as a fit's. A label not among them is refused."""

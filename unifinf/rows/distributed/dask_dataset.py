@@ -71,8 +71,8 @@ class EvaluatedPartition(Dataset):
         self.keep, self.dropped, self.missing = self.mask(self.groups, self._known_times(), {}, {})
         self._refuse_infinite(self.variables.numeric(), self.keep)
 
-    def _gaps(self, groups: tuple[Labels, ...], timeline: Timeline | None) -> dict[str, Array]:
-        gaps = super()._gaps(groups, timeline)
+    def _missing_masks(self, groups: tuple[Labels, ...], timeline: Timeline | None) -> dict[str, Array]:
+        gaps = super()._missing_masks(groups, timeline)
         self.checked = list(gaps)  # the order in which a summary names the variables
         return gaps
 
