@@ -12,7 +12,7 @@ DATA = panel()
 
 @pytest.mark.parametrize("name", ["log wage", "w1.pc", "w1.size", "\xb5g", "n\xba", "sala\u0301rio", "class"])
 @pytest.mark.parametrize("template", ["y ~ s({}, nbins=2)", "y ~ s(x) + {}"])
-def test_names_that_need_quotes_are_told_so(template, name):
+def test_the_error_for_a_name_that_needs_quotes_shows_them(template, name):
     data = DATA.assign(**{name: DATA["z"], "no": DATA["w2"]})
     with pytest.raises(ValueError, match=re.escape(f"Q({name!r})")):
         uif.series(template.format(name), data)

@@ -1,3 +1,5 @@
+"""A formula gives patsy's columns, lags by time within entities, and one set of rows for the whole fit."""
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -50,7 +52,7 @@ def test_lags_move_by_time_within_entity_before_rows_are_dropped():
     assert_allclose([sample.y, sample.smooths[0].x[0], sample.controls[0]], expected.T)
 
 
-def test_one_mask_is_settled_before_the_knots_are_learned():
+def test_incomplete_rows_are_dropped_before_the_knots_are_placed():
     holes = DATA.assign(
         **{name: DATA[name].mask(DATA.index % 20 == k) for k, name in enumerate(["y", "x", "w1", "wt", "g"])}
     )

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import unifinf as uif
 from tests.simulated import panel
+from unifinf.data.dataset import Dataset
+from unifinf.storage.codec import Encoder, decode
 
 DATA = panel()
 
@@ -40,3 +42,15 @@ def test_at_holds_a_variable_in_every_period_or_one_lag_however_spelt():
     assert level({"w1": 0, "lag(w1,2)": 3}) - level("zero") == pytest.approx(3 * second)
     new = {"x": [0.5], "lag( w1 )": [0], "lag(w1,2)": [3], "diff(w1)": [0]}
     assert res.predict(new).iloc[0] == pytest.approx(level("zero") + 3 * second)
+
+
+def test_the_check_on_the_users_functions_is_saved_under_its_format_1_names():
+    def capped(values):
+        return np.minimum(values, 1)
+
+    encode = Encoder()
+    stored = encode(Dataset("y ~ s(x) + capped(w1)", DATA).sample().recipe)
+    fields = decode(stored[2], encode.arrays)
+    assert list(fields)[-2:] == ["probe", "checks"]
+    recipe = decode(stored, encode.arrays)
+    assert_allclose(recipe.check_values["capped(w1)"], capped(recipe.check_rows["w1"]))

@@ -1,4 +1,4 @@
-"""Data as they really come give the clean frame's result, or a message that names column and value."""
+"""Every dtype and file format gives the clean frame's result, or an error that names column and value."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Whatever tells the time is read as time, and a step that looks wrong is never used in silence."""
+"""Time is read from any dtype or index, and a step that looks wrong gets a warning."""
 
 import numpy as np
 import pandas as pd
@@ -108,7 +108,7 @@ def test_gaps_that_cost_many_rows_are_warned_of():
     assert uif.series("y ~ s(x)", DATA, time=times).fit("HAC").nobs == 300
 
 
-def test_staggered_panels_are_told_the_step():
+def test_messages_about_staggered_panels_give_the_step():
     data = DATA.assign(year=1950 + 2 * DATA["t"] + DATA["g"] % 2)
     with pytest.raises(ValueError, match=r"No rows.*year is taken to be 1.*typically 2 steps.*time="):
         uif.panel("y ~ lag(y)", data, entity="g", time="year").fit()
@@ -130,7 +130,7 @@ def test_time_as_digits_or_as_categories():
     assert slope(waves.cat.rename_categories(range(count))) == slope(years)
 
 
-def test_missing_raise_spares_lags_that_reach_no_row():
+def test_missing_raise_allows_lags_that_fall_outside_the_data():
     def fit(data):
         formula = "diff(y) ~ s(lag(diff(x), k=2), nbins=1) + lead(w1)"
         return uif.series(formula, data, entity="g", time="t", missing="raise").fit()
