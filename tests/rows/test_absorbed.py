@@ -117,7 +117,7 @@ def test_predictions_add_the_effects_that_the_new_data_name():
     assert_allclose(absorbed.predict(DATA), dummies.predict(DATA), atol=1e-8)
     average = absorbed.predict(DATA.drop(columns=["g", "t"]))
     assert average.mean() == pytest.approx(DATA["y"].mean())
-    with pytest.raises(ValueError, match="g has the value 99"):
+    with pytest.raises(ValueError, match="g = 99 is new"):
         absorbed.predict(DATA.assign(g=99))
 
 

@@ -126,10 +126,8 @@ class CurveMethods(ABC):
         -------
         CurveTest
         """
-        request, simulation = (
-            Request(deriv, grid, trim, reference, group),
-            Simulation(norm, alpha, nsims, rng),
-        )
+        request = Request(deriv, grid, trim, reference, group)
+        simulation = Simulation(norm, alpha, nsims, rng)
         return hypotheses.sup_t_test(self._curve(term, at), request, simulation, null, alternative)
 
     def shape_test(
@@ -166,10 +164,8 @@ class CurveMethods(ABC):
         -------
         CurveTest
         """
-        request, simulation = (
-            Request(deriv, grid, trim, reference, group),
-            Simulation(norm, alpha, nsims, rng),
-        )
+        request = Request(deriv, grid, trim, reference, group)
+        simulation = Simulation(norm, alpha, nsims, rng)
         tested = shape_derivatives(shape, deriv, len(self._curve(term, at).axes()))[0]
         return hypotheses.shape_test(self._curve_to_test(term, at, tested), request, simulation, shape)
 
@@ -209,10 +205,8 @@ class CurveMethods(ABC):
         -------
         CurveTest
         """
-        request, simulation = (
-            Request(deriv, grid, trim, reference, group),
-            Simulation(norm, alpha, nsims, rng),
-        )
+        request = Request(deriv, grid, trim, reference, group)
+        simulation = Simulation(norm, alpha, nsims, rng)
         curve = self._curve_to_test(term, at, orders(deriv, len(self._curve(term, at).axes())))
         return hypotheses.spec_test(curve, request, simulation, parametric(spec, curve))
 

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -124,12 +125,11 @@ def _fill(values: Array, led: Array) -> None:
 
 
 def _led(dataset: Dataset, code: str) -> Array:
-    try:
+    with suppress(ValueError, TypeError):
         value = dataset.evaluator().variable(ast.unparse(_OneLagLess().visit(parse(code))))
-    except (ValueError, TypeError):
-        value = None
-    is_number = isinstance(value, pd.Series) and value.dtype.kind in "iuf"
-    return value.to_numpy(dtype=float) if is_number else np.full(len(dataset.frame), np.nan)
+        if isinstance(value, pd.Series) and value.dtype.kind in "iuf":
+            return value.to_numpy(dtype=float)
+    return np.full(len(dataset.frame), np.nan)
 
 
 class _OneLagLess(ast.NodeTransformer):

@@ -70,7 +70,7 @@ class Classifier:
         self.dataset, self.sample, self.named, self.detector = dataset, sample, named, lag_detector(sample)
         self.regressors, self.timing = regressors(sample), Timing(dataset.evaluator().option)
         self.handmade = HandmadeTiming(dataset, self.timing)
-        self.outcome = outcome = str(dataset.terms.outcome)
+        self.outcome = outcome = dataset.terms.outcome
         read = {name: self.timing.offsets(outcome, name) for name in names_in(outcome)[0] - {"np", "pd"}}
         # For each variable of the outcome, the latest period in which the outcome reads it.
         self.dates = {name: max(offsets) for name, offsets in read.items() if offsets}

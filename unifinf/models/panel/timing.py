@@ -83,8 +83,9 @@ class HandmadeTiming:
             value = self._dataset.evaluator().variable(code)
         except (ValueError, TypeError):  # a constant, or the name of a coefficient
             return None
-        is_number = isinstance(value, pd.Series) and value.dtype.kind in "biuf"
-        return value.to_numpy(dtype=float, na_value=np.nan) if is_number else None
+        if isinstance(value, pd.Series) and value.dtype.kind in "biuf":
+            return value.to_numpy(dtype=float, na_value=np.nan)
+        return None
 
 
 def as_code(dataset: Dataset, name: str) -> str:

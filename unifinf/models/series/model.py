@@ -145,7 +145,7 @@ class SeriesOLS(RegressionModel):
             )
         require_distinct(dataset.specs)
         self._dataset, self.formula = dataset, dataset.formula
-        self.endog_names = display_name(str(dataset.terms.outcome))
+        self.endog_names = display_name(dataset.terms.outcome)
 
     def fit(
         self,

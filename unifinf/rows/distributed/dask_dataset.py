@@ -68,8 +68,8 @@ class EvaluatedPartition(Dataset):
         self.keep, self.dropped, self.missing = self.mask(self.groups, self._known_times(), {}, {})
         self._refuse_infinite(self.variables.numeric(), self.keep)
 
-    def _gaps(self, groups: tuple[Labels, ...], timeline: Timeline | None) -> dict[str, Array]:
-        gaps = super()._gaps(groups, timeline)
+    def _missing_masks(self, groups: tuple[Labels, ...], timeline: Timeline | None) -> dict[str, Array]:
+        gaps = super()._missing_masks(groups, timeline)
         self.checked = list(gaps)  # the order in which a summary names the variables
         return gaps
 
@@ -125,7 +125,7 @@ class DaskDataset:
 
     def _evaluator(self) -> Evaluator:
         """On no rows: for options, and for messages about names."""
-        return Evaluator(self._meta, self.namespace, lambda: RowOrder(self._meta, None, None, None).calendar)
+        return Evaluator(self._meta, self.namespace, lambda: RowOrder(self._meta).calendar)
 
     def _option(self, option: str, code: str) -> object:
         for name in names_in(code)[0]:

@@ -17,7 +17,7 @@ from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name
 from unifinf.data.frames.tables import is_dask
 from unifinf.data.sample import Sample, dropped_words, sample_facts
-from unifinf.data.time.gaps import doubt_about_step
+from unifinf.data.time.gaps import step_warning
 from unifinf.data.time.timeline import Timeline
 from unifinf.exceptions import DataWarning, warn
 from unifinf.rows.blocks import Block, Source
@@ -62,7 +62,7 @@ class DaskSample(PreparedSample, ClientOnly):
             ),
             scaling,
             found.nobs,
-            display_name(str(dataset.terms.outcome)),
+            display_name(dataset.terms.outcome),
             self.recipe.coding.names,
             terms,
             _refuse_medians,
@@ -107,7 +107,7 @@ class DaskSample(PreparedSample, ClientOnly):
         return Units(clusters, span, nperiods)
 
     def _warn_of_gaps(self, clock: Clock) -> None:
-        overall = doubt_about_step(clock.timeline(0, clock.known), None) if clock.is_complete else ""
+        overall = step_warning(clock.timeline(0, clock.known), None) if clock.is_complete else ""
         each = [timing.step_warning for timing in self._timings if timing.step_warning]
         if overall or 2 * len(each) >= len(self._timings):
             warn(overall or each[0], DataWarning)

@@ -10,7 +10,7 @@ from unifinf._typing import Array, Selection
 from unifinf.data.formulas.coding import Coding
 from unifinf.data.formulas.smooth import Smooth
 from unifinf.data.frames.columns import Labels
-from unifinf.data.time.gaps import doubt_about_step
+from unifinf.data.time.gaps import step_warning
 from unifinf.rows.blocks import Rows
 from unifinf.rows.distributed.clock import Clock, RowClock
 from unifinf.rows.distributed.dask_dataset import EvaluatedPartition, Reading
@@ -68,7 +68,7 @@ class BlockReader:
                 np.searchsorted(self.cells, clusters[0] * len(self.groups[1].levels) + clusters[1])
             )
         return Rows(
-            variables.numbers[str(partition.terms.outcome)][keep],
+            variables.numbers[partition.terms.outcome][keep],
             tuple(np.array([variables.numbers[c][keep] for c in s.spec.variables]) for s in self.smooths),
             tuple(
                 None if s.by is None else variables.groups[str(s.spec.by)].take(keep).coded_as(s.by.levels)
@@ -96,7 +96,7 @@ class BlockReader:
         if not isinstance(clock, Clock) or not clock.is_inferred or self.needs.sums_periods:
             return ""
         entity = partition.groups[0] if partition.groups else None
-        return doubt_about_step(clock.timeline(number, partition.times), entity)
+        return step_warning(clock.timeline(number, partition.times), entity)
 
     def describe(
         self, frame: pd.DataFrame, number: int
