@@ -1,6 +1,12 @@
-"""Curves with their bands. A band's frame has one more column here, `piece`: a line joins a piece's rows."""
+"""Plots of curves with their bands.
 
-from typing import Any, NamedTuple
+A frame here is that of Band.to_frame with one more column, `piece`, which numbers the stretches of the
+curve. A line joins the rows of one piece, and a piece of a single row is drawn as a point.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,23 +17,29 @@ from unifinf.report.names import plain, value_words
 from unifinf.report.plots import Entry
 from unifinf.report.surface import plot_surface
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _HATCHES = ("//", "\\\\", "||", "--", "..", "xx")
 _UNIFORM, _POINTWISE = ["lower", "upper"], ["pointwise_lower", "pointwise_upper"]
 _DASHES = (0, (3, 2))
 
 
-class Drawn(NamedTuple):
+class BandArtists(NamedTuple):
     """The artists that stand for one curve in the legend."""
 
-    center: Any
-    band: Any
-    pointwise: Any
+    center: Artist
+    band: Artist
+    pointwise: Artist | None
 
 
 def plot_band(
-    frame: pd.DataFrame, alpha: float, quantity: str, grouped: bool, pointwise: bool | None, ax: Any
-) -> Any:
-    frame, held = _slice(frame, grouped)
+    frame: pd.DataFrame, alpha: float, quantity: str, grouped: bool, pointwise: bool | None, ax: Axes | None
+) -> Figure:
+    """Plot the band as curves or a surface. `quantity` labels the vertical axis or the colour bar."""
+    frame, held = _without_fixed(frame, grouped)
     ndim, quantity = frame.index.nlevels - grouped, quantity + held
     if ndim > 2 or (ndim == 2 and grouped):
         raise ValueError(
@@ -40,27 +52,26 @@ def plot_band(
     return finish(ax, frame.index.names[-1], quantity, entries)
 
 
-def finish(ax: Any, variable: str, quantity: str, entries: list[Entry]) -> Any:
+def finish(ax: Axes, variable: str, quantity: str, entries: list[Entry]) -> Figure:
     """Label the axes, add a legend that hides no estimate, and return the figure."""
-    figure = plots.finish(ax, variable, quantity, entries)
-    view.clear_legend(ax)
-    return figure
+    view.make_room_for_legend(ax, plots.label_axes(ax, variable, quantity, entries))
+    return plots.figure_of(ax)
 
 
 def draw_curves(
-    ax: Any, frame: pd.DataFrame, alpha: float, grouped: bool, pointwise: bool | None
-) -> tuple[Any, list[Entry]]:
+    ax: Axes | None, frame: pd.DataFrame, alpha: float, grouped: bool, pointwise: bool | None
+) -> tuple[Axes, list[Entry]]:
     """Each group's curve and band. Returns the axes and the entries of the legend."""
     curves = plots.by_group(frame, grouped)
     pointwise = len(curves) == 1 if pointwise is None else check_flag("pointwise", pointwise)
     ax = plots.axes_or_new(ax)
-    view.set_view(ax, map(view.informative, curves.values()), curves.values())
+    view.set_view(ax, map(view.band_heights, curves.values()), curves.values())
     drawn = [draw_band(ax, rows, j, len(curves), pointwise) for j, rows in enumerate(curves.values())]
     entries: list[Entry] = [((d.band, d.center), label) for d, label in zip(drawn, curves) if grouped]
     return ax, entries + band_entries(ax, frame, drawn, alpha)
 
 
-def _slice(frame: pd.DataFrame, grouped: bool) -> tuple[pd.DataFrame, str]:
+def _without_fixed(frame: pd.DataFrame, grouped: bool) -> tuple[pd.DataFrame, str]:
     """The frame without the variables that its grid holds fixed, and their values in words."""
     index = frame.index
     variables = range(grouped, index.nlevels)
@@ -71,9 +82,9 @@ def _slice(frame: pd.DataFrame, grouped: bool) -> tuple[pd.DataFrame, str]:
 
 
 def draw_band(
-    ax: Any, frame: pd.DataFrame, number: int, count: int, pointwise: bool, strong: Any = None
-) -> Drawn:
-    """One of `count` curves, within the present view. Outside the range `strong`, its band is paler."""
+    ax: Axes, frame: pd.DataFrame, number: int, count: int, pointwise: bool, span: pd.Index | None = None
+) -> BandArtists:
+    """Draw curve `number` of `count`, in the present view. Beyond the ends of `span` the band is pale."""
     frame = frame if frame.index.is_monotonic_increasing else frame.sort_index()
     pieces = frame["piece"].to_numpy()
     alone = np.bincount(pieces)[pieces] == 1
@@ -81,32 +92,32 @@ def draw_band(
         return _draw_points(ax, frame, number, count, pointwise)
     if alone.any():
         _draw_points(ax, frame[alone], number, 1, pointwise)
-    return _draw_lines(ax, frame[~alone] if alone.any() else frame, number, count, pointwise, strong)
+    return _draw_lines(ax, frame[~alone] if alone.any() else frame, number, count, pointwise, span)
 
 
-def _draw_lines(ax: Any, frame: pd.DataFrame, number: int, count: int, pointwise: bool, strong: Any) -> Drawn:
+def _draw_lines(
+    ax: Axes, frame: pd.DataFrame, number: int, count: int, pointwise: bool, span: pd.Index | None
+) -> BandArtists:
     color, line, _ = plots.style(number)
-    frame = _broken(frame)
-    x = plots.positions(frame.index)
+    frame = _with_breaks(frame)
+    grid, x = frame.index, plots.positions(frame.index)
     center = ax.plot(x, frame["center"].to_numpy(), color=color, linestyle=line, linewidth=1.6)[0]
-    inner = (
-        np.ones(len(x), bool) if strong is None else (frame.index >= strong[0]) & (frame.index <= strong[1])
-    )
-    limits = view.drawable(ax, view.values_of(frame, _UNIFORM)).T
-    band = ax.fill_between(x, *limits, where=inner, **_fill(number, count, 1))
+    inner = np.ones(len(x), bool) if span is None else (grid >= span.min()) & (grid <= span.max())
+    lower, upper = view.drawable(ax, frame, _UNIFORM)
+    band = ax.fill_between(x, lower, upper, where=inner, **_fill_style(number, count, 1))
     if not inner.all():
         # The pale parts reach one point inwards, to meet the rest.
         outer = np.convolve(~inner, np.ones(3))[1:-1] > 0
-        ax.fill_between(x, *limits, where=outer, **_fill(number, count, 0.35))
-    ends = view.drawable(ax, view.values_of(frame, _POINTWISE))
+        ax.fill_between(x, lower, upper, where=outer, **_fill_style(number, count, 0.35))
+    ends = view.drawable(ax, frame, _POINTWISE).T
     if not (pointwise and view.in_view(ax, ends).any()):
-        return Drawn(center, band, None)
+        return BandArtists(center, band, None)
     dashes = _DASHES if count == 1 else line
-    return Drawn(center, band, ax.plot(x, ends, color=color, linestyle=dashes, linewidth=0.7)[0])
+    return BandArtists(center, band, ax.plot(x, ends, color=color, linestyle=dashes, linewidth=0.7)[0])
 
 
-def _broken(frame: pd.DataFrame) -> pd.DataFrame:
-    """A missing value between the pieces breaks lines and fills there."""
+def _with_breaks(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with a row of NaN between pieces, at which matplotlib breaks lines and fills."""
     starts = np.flatnonzero(np.diff(frame["piece"].to_numpy())) + 1
     if len(starts) == 0:
         return frame
@@ -114,8 +125,8 @@ def _broken(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(np.insert(frame.to_numpy(float), starts, np.nan, axis=0), index, frame.columns)
 
 
-def _fill(number: int, count: int, strength: float) -> dict[str, Any]:
-    """A tint; where there are several bands, a lighter one with a hatching that tells them apart in grey."""
+def _fill_style(number: int, count: int, strength: float) -> dict[str, Any]:
+    """Options for fill_between: a tint; for several bands a lighter one, hatched to differ in grey."""
     color, rgba = plots.style(number)[0], require("matplotlib.colors", "plot").to_rgba
     if count == 1:
         return {"facecolor": rgba(color, 0.2 * strength), "linewidth": 0}
@@ -127,37 +138,32 @@ def _fill(number: int, count: int, strength: float) -> dict[str, Any]:
     }
 
 
-def _draw_points(ax: Any, frame: pd.DataFrame, number: int, count: int, pointwise: bool) -> Drawn:
-    """Nothing is estimated between these points, so each has a bar of its own."""
+def _draw_points(ax: Axes, frame: pd.DataFrame, number: int, count: int, pointwise: bool) -> BandArtists:
+    """Draw a marker and a bar at each point, for points between which nothing is estimated."""
     color, _, marker = plots.style(number)
-    x = plots.positions(frame.index)
-    center = ax.plot(
-        x, frame["center"].to_numpy(), color=color, linestyle="none", marker=marker, markersize=4.5
-    )
-    band = ax.vlines(
-        x, *view.drawable(ax, view.values_of(frame, _UNIFORM)).T, color=color, alpha=0.25, linewidth=plots.BAR
-    )
+    x, y = plots.positions(frame.index), frame["center"].to_numpy()
+    center = ax.plot(x, y, color=color, linestyle="none", marker=marker, markersize=4.5)[0]
+    band = ax.vlines(x, *view.drawable(ax, frame, _UNIFORM), color=color, alpha=0.25, linewidth=plots.BAR)
     inner = None
     if pointwise and np.isfinite(view.values_of(frame, _POINTWISE)).any():
-        inner = ax.vlines(
-            x, *view.drawable(ax, view.values_of(frame, _POINTWISE)).T, color=color, linewidth=0.9
-        )
-    for artist in filter(None, (center[0], band, inner)):
+        inner = ax.vlines(x, *view.drawable(ax, frame, _POINTWISE), color=color, linewidth=0.9)
+    for artist in filter(None, (center, band, inner)):
         artist.set_transform(plots.side_by_side(ax, number, count))
-    return Drawn(center[0], band, inner)
+    return BandArtists(center, band, inner)
 
 
-def band_entries(ax: Any, frame: pd.DataFrame, drawn: list[Drawn], alpha: float) -> list[Entry]:
-    """What the centre, the band and the pointwise limits are. For several curves the keys are grey."""
+def band_entries(ax: Axes, frame: pd.DataFrame, drawn: list[BandArtists], alpha: float) -> list[Entry]:
+    """The legend entries for the estimate, the band and the pointwise limits; grey for several curves."""
     center = "estimate" if frame["center"].equals(frame["estimate"]) else "estimate, bias-corrected"
     center += "" if view.in_view(ax, frame["center"]).all() else " (runs off the plot)"
     level = plots.level(alpha)
-    labels = center, f"{level} uniform band{_extent(ax, frame)}", f"{level} pointwise intervals"
-    keys = [next(filter(None, artists), None) for artists in zip(*drawn)]
-    return [(key if len(drawn) == 1 else plots.grey(key), label) for key, label in zip(keys, labels) if key]
+    labels = center, f"{level} uniform band{_band_caveat(ax, frame)}", f"{level} pointwise intervals"
+    handles = [next(filter(None, artists), None) for artists in zip(*drawn)]
+    return [(h if len(drawn) == 1 else plots.grey(h), label) for h, label in zip(handles, labels) if h]
 
 
-def _extent(ax: Any, frame: pd.DataFrame) -> str:
+def _band_caveat(ax: Axes, frame: pd.DataFrame) -> str:
+    """What the legend adds if the band is unbounded or leaves the view."""
     limits = view.values_of(frame, _UNIFORM)
     unbounded = np.isinf(limits).any(axis=1)
     if unbounded.any():

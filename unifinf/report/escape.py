@@ -1,4 +1,4 @@
-"""One escaper for each format, so that a user's text stays text."""
+"""Escapes for each output format, so that a name or a label is never read as markup or a formula."""
 
 import html as _html
 import re

@@ -1,14 +1,13 @@
-"""Variables and values as a reader should see them."""
+"""The names of variables and their values, as they are printed."""
 
 import ast
 import re
-from typing import Any
 
 _QUOTED = re.compile(r"""(?<![\w.])Q\(\s*('(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*")\s*\)""")
 
 
-def plain(name: Any) -> str:
-    """A name without the Q('...') that a formula needs, wherever in it that stands."""
+def plain(name: object) -> str:
+    """The text with each Q('name') of a formula written as the bare name."""
     return _QUOTED.sub(_unquoted, str(name))
 
 
@@ -21,6 +20,6 @@ def _unquoted(match: re.Match[str]) -> str:
         return match[0]
 
 
-def value_words(value: Any) -> str:
-    """A group's label, or the value at which a variable is held."""
+def value_words(value: object) -> str:
+    """A group's label or a variable's value as text: 10 significant digits, and no time at midnight."""
     return f"{value:.10g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")

@@ -1,48 +1,67 @@
 """What all figures share. Curves differ by line and marker as well as by colour, so they print in grey."""
 
-from collections.abc import Iterable
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
 import pandas as pd
 
 from unifinf._checks import require
 from unifinf.report import escape
 from unifinf.report.names import plain, value_words
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
+    from matplotlib.transforms import Transform
+    from matplotlib.typing import LineStyleType
+
 COLORS = ("#1b4f8a", "#c8571b", "#2e7d5b", "#7b3f98", "#8c6d1f", "#4d4d4d")
-LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+LINES: tuple[LineStyleType, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
 BAR = 5.0  # the width, in points, of a band at a single value
 
-# A key of the legend, which is an artist or a tuple of artists drawn over each other, and its words.
-Entry = tuple[Any, str]
+# An entry of a legend: its handle (an artist, or several drawn over each other) and its label.
+Entry: TypeAlias = tuple["Artist | tuple[Artist, ...]", str]
+# The attribute in which a legend keeps our entries, for the next plot on the same axes.
+_ENTRIES = "_unifinf_entries"
 
 
-def axes_or_new(ax: Any) -> Any:
-    """The given axes, or those of a new figure."""
-    if ax is None:
-        _, ax = require("matplotlib.pyplot", "plot").subplots(figsize=(6.4, 4.2), layout="constrained")
+def new_axes(rows: int, height: float) -> list[Axes]:
+    """The panels of a new figure, one above the other. The height is in inches."""
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=(6.4, height), layout="constrained")
+    for ax in figure.subplots(rows, squeeze=False).flat:
         ax.spines[["top", "right"]].set_visible(False)
-    elif not hasattr(ax, "fill_between"):
+    return figure.axes
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is not None and not hasattr(ax, "fill_between"):
         raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-    return ax
+    return new_axes(1, 4.2)[0] if ax is None else ax
 
 
-def figure_of(ax: Any) -> Any:
+def figure_of(ax: Axes) -> Figure:
     """The top-level figure, also of axes in a subfigure."""
     return ax.figure.figure
 
 
-def positions(index: pd.Index) -> Any:
-    """Values that matplotlib can place on an axis."""
+def positions(index: pd.Index) -> pd.Index:
+    """The index as values that matplotlib can place on an axis: periods become dates."""
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
 def level(alpha: float) -> str:
+    """The confidence level as text, such as "95%"."""
     return f"{100 * (1 - alpha):g}%"
 
 
-def style(number: int) -> tuple[str, Any, str]:
+def style(number: int) -> tuple[str, LineStyleType, str]:
     """The colour, line and marker of a group."""
     return COLORS[number % 6], LINES[(number + number // 6) % 6], MARKERS[number % 6]
 
@@ -55,8 +74,8 @@ def by_group(frame: pd.DataFrame, grouped: bool) -> dict[str, pd.DataFrame]:
     return {f"{plain(frame.index.names[0])} = {value_words(key)}": rows.droplevel(0) for key, rows in groups}
 
 
-def side_by_side(ax: Any, number: int, count: int) -> Any:
-    """Data coordinates, moved by a few points so that the groups' bars at one value stand abreast."""
+def side_by_side(ax: Axes, number: int, count: int) -> Transform:
+    """A transform that shifts group `number` of `count` sideways, so that their bars do not overlap."""
     if count == 1:
         return ax.transData
     inches = (number - (count - 1) / 2) * (BAR + 1) / 72
@@ -64,46 +83,47 @@ def side_by_side(ax: Any, number: int, count: int) -> Any:
     return ax.transData + shift
 
 
-def label(name: Any) -> str:
+def label(name: object) -> str:
     """A variable's name, for an axis."""
     return escape.plot(plain(name))
 
 
-def grey(artist: Any) -> Any:
-    """A key that stands for this kind of artist in every group."""
-    line, kinds = require("matplotlib.lines", "plot").Line2D, require("matplotlib.collections", "plot")
-    if isinstance(artist, kinds.PolyCollection):
-        return require("matplotlib.patches", "plot").Patch(color="0.85", linewidth=0)
-    if isinstance(artist, kinds.PathCollection):
-        return line([], [], color="0.35", linestyle="none", marker="o", markersize=4)
-    if isinstance(artist, kinds.LineCollection):
-        return line([], [], color="0.35", linewidth=artist.get_linewidth()[0], alpha=artist.get_alpha())
-    key = line([], [], linestyle=artist.get_linestyle(), linewidth=artist.get_linewidth())
-    key.set(color="0.35", marker=artist.get_marker(), markersize=artist.get_markersize())
-    if key.is_dashed():
-        key.set_linestyle((0, (1, 1)))
-    return key
+def grey(artist: Artist) -> Artist:
+    """A grey legend handle like the artist, to stand for that kind of artist in every group."""
+    from matplotlib import collections, lines, patches
+
+    if isinstance(artist, collections.PathCollection):
+        return lines.Line2D([], [], color="0.35", linestyle="none", marker="o", markersize=4)
+    if isinstance(artist, collections.LineCollection):
+        width = np.ravel(artist.get_linewidth())[0]
+        return lines.Line2D([], [], color="0.35", linewidth=width, alpha=artist.get_alpha())
+    if not isinstance(artist, lines.Line2D):
+        return patches.Patch(color="0.85", linewidth=0)
+    handle = lines.Line2D([], [], linestyle=artist.get_linestyle(), linewidth=artist.get_linewidth())
+    handle.set(color="0.35", marker=artist.get_marker(), markersize=artist.get_markersize())
+    if handle.is_dashed():
+        handle.set_linestyle((0, (1, 1)))
+    return handle
 
 
-def finish(ax: Any, xlabel: Any, ylabel: str, entries: Iterable[Entry]) -> Any:
-    """Label the axes, add a legend that keeps what was drawn on them before, and return the figure."""
+def label_axes(ax: Axes, xlabel: object, ylabel: str, entries: Iterable[Entry]) -> Legend:
+    """Label both axes, and add a legend with the entries and with whatever was drawn there before."""
     ax.set(xlabel=label(xlabel), ylabel=label(ylabel))
     # matplotlib hides labels that start with an underscore.
-    new = [(key, " " * words.startswith("_") + label(words)) for key, words in entries]
-    for key, words in new:
-        _artists(key)[-1].set_label(words)
-    ours = getattr(ax.get_legend(), "_unifinf_entries", []) + new
-    listed = [artist for key, _ in ours for artist in _artists(key)]
+    new = [(handle, " " * words.startswith("_") + label(words)) for handle, words in entries]
+    for handle, words in new:
+        _artists(handle)[-1].set_label(words)
+    ours = getattr(ax.get_legend(), _ENTRIES, []) + new
+    listed = [artist for handle, _ in ours for artist in _artists(handle)]
     others = [entry for entry in zip(*ax.get_legend_handles_labels()) if entry[0] not in listed]
-    keys, labels = zip(*others, *ours)
-    # A white ground keeps the words legible where the legend has to lie on a band.
-    ground = {"facecolor": "white", "edgecolor": "none", "framealpha": 0.85}
-    legend = ax.legend(
-        keys, labels, loc="best", ncols=1 + (len(keys) > 8), fontsize="small", handlelength=2.8, **ground
-    )
-    legend._unifinf_entries = ours
-    return figure_of(ax)
+    handles, labels = zip(*others, *ours)
+    ncols = 1 + (len(handles) > 8)
+    legend = ax.legend(handles, labels, loc="best", ncols=ncols, fontsize="small", handlelength=2.8)
+    # A white ground keeps the labels legible where the legend has to lie on a band.
+    legend.get_frame().set(facecolor="white", edgecolor="none", alpha=0.85)
+    setattr(legend, _ENTRIES, ours)
+    return legend
 
 
-def _artists(key: Any) -> tuple[Any, ...]:
-    return key if isinstance(key, tuple) else (key,)
+def _artists(handle: Artist | tuple[Artist, ...]) -> tuple[Artist, ...]:
+    return handle if isinstance(handle, tuple) else (handle,)

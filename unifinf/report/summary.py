@@ -2,12 +2,11 @@
 
 import csv
 import io
-import itertools
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
@@ -21,14 +20,14 @@ _KEEP_TOGETHER = r"\par\nopagebreak\smallskip"
 
 
 def number(value: float, digits: int = 3) -> str:
-    """A number with so many decimals, or in scientific form where those would hide it."""
+    """A number with `digits` decimals; in scientific form if under 10**-digits in size, or from a million."""
     if not math.isfinite(value) or value == 0 or 10.0**-digits <= abs(value) < 1e6:
         return f"{value:.{digits}f}"
     return f"{value:.{max(digits - 1, 1)}e}"
 
 
 def pvalue(value: float, digits: int = 3) -> str:
-    """A p-value, which is never shown as zero."""
+    """A p-value with `digits` decimals. One below the last decimal is shown as "<0.001", and NaN as "n/a"."""
     if math.isnan(value):
         return "n/a"
     digits = max(digits, 1)
@@ -36,7 +35,7 @@ def pvalue(value: float, digits: int = 3) -> str:
 
 
 def decimals_for(value: float, significant: int) -> int:
-    """The decimals that show so many digits of a positive number."""
+    """The number of decimals that shows a positive number to that many significant digits."""
     return significant - 1 - math.floor(math.log10(value))
 
 
@@ -46,7 +45,7 @@ class Column:
 
     outcome: str
     coefficients: pd.DataFrame  # a row per name, with the columns coef, se and pvalue
-    facts: dict[str, Any] = field(default_factory=dict)  # text as it is; floats are rounded by the table
+    facts: Mapping[str, object] = field(default_factory=dict)  # the rows below; the table rounds floats
     hidden: tuple[str, ...] = ()  # coefficients that appear only when asked for by name
 
 
@@ -59,6 +58,7 @@ class Table:
     title: str = ""
 
     def unquoted(self) -> "Table":
+        """The table with each Q('name') of a formula written as the bare name."""
         return Table(
             list(map(plain, self.header)), [list(map(plain, row)) for row in self.rows], plain(self.title)
         )
@@ -67,9 +67,11 @@ class Table:
         return [[escaper(cell) for cell in row] for row in (self.header, *self.rows)]
 
     def widths(self) -> list[int]:
+        """The number of characters in the longest cell of each column."""
         return [max(map(len, column)) for column in zip(self.header, *self.rows)]
 
     def text(self, width: int) -> list[str]:
+        """Lines of `width` characters. Number columns are padded to 11, or by 3, if there is room."""
         first, *others = self.widths()
         spare = (width - first - sum(others)) // max(len(others), 1)
         others = [size + min(spare, max(11 - size, 3)) for size in others]
@@ -84,7 +86,7 @@ class Table:
         header, *rows = [" & ".join(row) + r" \\" for row in self.escaped(escape.latex)]
         first, *others = self.widths()
         left = spare_share([0, *others])
-        if spare_share([first, *others]) < 0 and left >= 0.4:  # long names wrap, if that leaves them room
+        if spare_share([first, *others]) < 0 and left >= 0.4:  # wrap long names, given 40% of the line
             return tabulars([header], rows, rf"p{{{left:.2f}\linewidth}}" + "r" * len(others), others)
         return tabulars([header], rows, "l" + "r" * len(others), [first, *others])
 
@@ -92,14 +94,18 @@ class Table:
         header, *rows = self.escaped(escape.html)
         caption = [f"<caption>{escape.html(self.title)}</caption>"] if self.title else []
         lines = ["<tr>" + "".join(f"<th>{cell}</th>" for cell in header) + "</tr>"]
-        lines += [
-            f"<tr><th>{name}</th>" + "".join(f"<td>{c}</td>" for c in row) + "</tr>" for name, *row in rows
-        ]
+        for name, *row in rows:
+            lines.append(f"<tr><th>{name}</th>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>")
         return ['<table class="simpletable">', *caption, *lines, "</table>"]
 
 
-def coefficient_table(names: Sequence[str], rows: Iterable[Any], alpha: float, *, use_t: bool) -> Table:
-    """statsmodels' layout. A row has the estimate, its error, statistic and p-value, and two limits."""
+def coefficient_table(
+    names: Sequence[str], rows: Iterable[Iterable[float]], alpha: float, *, use_t: bool
+) -> Table:
+    """Coefficients in statsmodels' layout.
+
+    Each row holds the estimate, its standard error, t statistic and p-value, and the two confidence limits.
+    """
     letter = "t" if use_t else "z"
     header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     cells = [
@@ -117,9 +123,10 @@ class Summary:
     _facts: Facts
     _tables: Sequence[Table] = ()
     _notes: Sequence[str] = ()
-    _columns: int = 2
+    _columns: int = 2  # 1 gives each fact a line of its own
 
     def __post_init__(self) -> None:
+        """Write each Q('name') of a formula as the bare name."""
         shown = {
             "_title": plain(self._title),
             "_facts": [(plain(name), plain(value)) for name, value in self._facts],
@@ -129,15 +136,11 @@ class Summary:
         for name, value in shown.items():
             object.__setattr__(self, name, value)
 
-    def _fact_rows(self) -> list[Facts]:
-        """Short facts in two columns, read downwards; then each long one on a line of its own."""
-        fits = [
-            self._columns == 2 and len(name + value) + 3 <= _WIDTH // 2 - 1 for name, value in self._facts
-        ]
-        short = list(itertools.compress(self._facts, fits))
+    def _split_facts(self) -> tuple[list[Facts], Facts]:
+        """The facts that fit half a line, as rows of two columns read downwards; and the longer ones."""
+        short = [fact for fact in self._facts if self._columns == 2 and len("".join(fact)) + 3 < _WIDTH // 2]
         half = (len(short) + 1) // 2
-        pairs: list[Facts] = [short[j::half] for j in range(half)]
-        return pairs + [[fact] for fact, is_short in zip(self._facts, fits) if not is_short]
+        return [short[j::half] for j in range(half)], [fact for fact in self._facts if fact not in short]
 
     def as_text(self) -> str:
         """The summary as plain text."""
@@ -151,18 +154,15 @@ class Summary:
         return "\n".join(line.rstrip() for line in lines)
 
     def _facts_text(self, width: int) -> list[str]:
-        half = (width - 3) // 2
-        rows = self._fact_rows()
-        alone = [row[0] for row in rows if self._columns == 1 or len("".join(row[0])) + 3 > _WIDTH // 2 - 1]
-        lines = [
-            "   ".join(
+        pairs, long = self._split_facts()
+        sizes, lines = ((width - 3) // 2, (width - 2) // 2), []
+        for row in pairs:
+            cells = (
                 f"{name}: " + value.rjust(size - len(name) - 2) for (name, value), size in zip(row, sizes)
             )
-            for row in rows[: len(rows) - len(alone)]
-            for sizes in [(half, width - 3 - half)]
-        ]
-        indent = max((len(name) + 2 for name, _ in alone), default=0)
-        for name, value in alone:
+            lines.append("   ".join(cells))
+        indent = max((len(name) + 2 for name, _ in long), default=0)
+        for name, value in long:
             start = f"{name}:".ljust(indent)
             lines += textwrap.wrap(value, width, initial_indent=start, subsequent_indent=" " * indent)
         return lines
@@ -185,7 +185,8 @@ class Summary:
     def as_html(self) -> str:
         """The summary as HTML."""
         lines = ['<table class="simpletable">', f"<caption>{escape.html(self._title)}</caption>"]
-        for row in self._fact_rows():
+        pairs, long = self._split_facts()
+        for row in pairs + [[fact] for fact in long]:
             span = ' colspan="3"' if len(row) < self._columns else ""
             cells = (
                 f"<th>{escape.html(name)}:</th><td{span}>{escape.html(value)}</td>" for name, value in row
@@ -209,3 +210,20 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+class Summarized(ABC):
+    """A result that prints as its summary: as text in a console, and as HTML in a notebook.
+
+    A dataclass that inherits this needs ``repr=False``.
+    """
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The result as a table."""
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

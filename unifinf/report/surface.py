@@ -1,6 +1,8 @@
 """The contours of a surface in two variables."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,14 @@ from unifinf._checks import require
 from unifinf._typing import Array
 from unifinf.report import plots
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+    from matplotlib.figure import Figure
 
-def plot_surface(ax: Any, frame: pd.DataFrame, alpha: float, quantity: str) -> Any:
-    """Filled contours of the centre: blank where the band says nothing, and hatched where it holds zero."""
+
+def plot_surface(ax: Axes | None, frame: pd.DataFrame, alpha: float, quantity: str) -> Figure:
+    """Filled contours of the estimate: blank where the band is too wide, and hatched where it holds zero."""
     frame = frame[~frame.index.duplicated()].sort_index()
     table = frame["center"].unstack(0)
     if table.isna().any(axis=None):
@@ -39,7 +46,11 @@ def plot_surface(ax: Any, frame: pd.DataFrame, alpha: float, quantity: str) -> A
 
 
 def _informative(center: Array, width: Array) -> Array:
-    """Where the band is narrower than the range of the well-estimated part, or not far above its own norm."""
+    """Where the band is narrow enough for the estimate to be drawn.
+
+    With q the lower quartile of the widths, that is where the width is at most 4q, or at most the range of
+    the estimate over the points whose width is at most 2q.
+    """
     bounded = np.isfinite(width)
     if not bounded.any():
         return ~bounded
@@ -49,12 +60,13 @@ def _informative(center: Array, width: Array) -> Array:
 
 
 def _levels(values: Array) -> Array:
+    """Up to 12 contour intervals with round limits. A flat surface gets a range of 5% each side."""
     low, high = values.min(), values.max()
     room = 0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1.0
     return require("matplotlib.ticker", "plot").MaxNLocator(12).tick_values(low - room, high + room)
 
 
-def _colors() -> Any:
+def _colors() -> Colormap:
     """Viridis without its ends: hatching must show on the darkest, and the lightest differ from blank."""
     viridis = require("matplotlib", "plot").colormaps["viridis"]
     return require("matplotlib.colors", "plot").ListedColormap(viridis(np.linspace(0.15, 0.95, 128)))

@@ -3,16 +3,15 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, get_args
+from typing import get_args
 
 from unifinf._checks import check_choice, check_integer, check_share, listing, suggestion
 from unifinf.report.names import plain
 from unifinf.report.summary import Column, decimals_for, number, pvalue
-from unifinf.report.table_columns import column_of
-from unifinf.report.table_formats import Number, TableFormat, Words, render
-from unifinf.report.table_pvalues import pvalue_rows
+from unifinf.report.table_columns import column_of, pvalue_rows
+from unifinf.report.table_formats import NumberCell, TableFormat, TextCell, render
 
+# tabulate's names for the same formats.
 _SYNONYMS = {
     "plain": "text",
     "simple": "text",
@@ -26,12 +25,12 @@ _MOST_DIGITS = 6
 
 
 def table(
-    results: Sequence[Any] | Mapping[str, Any],
+    results: Sequence[object] | Mapping[str, object],
     *,
     columns: Sequence[str] | None = None,
     rows: Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
-    tests: Mapping[str, Any] | None = None,
+    tests: Mapping[str, object] | None = None,
     stars: Sequence[float] | bool = (0.1, 0.05, 0.01),
     digits: int = 3,
     caption: str | None = None,
@@ -77,28 +76,26 @@ def table(
     """
     style = check_choice("tablefmt", _SYNONYMS.get(tablefmt, tablefmt), get_args(TableFormat))
     fits, headings = _fits_and_headings(results, columns)
-    levels, digits = _levels(stars), check_integer("digits", digits, 0, 12)
+    levels, digits = _star_levels(stars), check_integer("digits", digits, 0, 12)
     each = [column_of(fit) for fit in fits]
     described = _fact_rows(each, digits) + pvalue_rows(fits, headings, tests, digits)
     of_variables, of_rows = _new_names(rename, each, [row[0] for row in described])
     each = [_renamed(column, of_variables, heading) for column, heading in zip(each, headings)]
-    shown = _shown(each, rows, of_variables)
+    shown = _shown_coefficients(each, rows, of_variables)
     blocks = [
         [["", *(column.outcome for column in each)]],
         [row for name in shown for row in _coefficient_rows(name, each, levels, digits)],
         [[of_rows.get(name, name), *cells] for name, *cells in described],
     ]
-    footer = [_legend(levels)] * bool(shown) + ([notes] if isinstance(notes, str) else list(notes))
+    footer = [_star_note(levels)] * bool(shown) + ([notes] if isinstance(notes, str) else list(notes))
     return render(["", *headings], [block for block in blocks if block], caption, label, footer, style)
 
 
-def _fits_and_headings(results: Any, columns: Sequence[str] | None) -> tuple[list[Any], list[str]]:
+def _fits_and_headings(results: object, columns: Sequence[str] | None) -> tuple[list[object], list[str]]:
     if isinstance(results, Mapping):
         results, columns = list(results.values()), list(results) if columns is None else columns
     fits = list(results) if isinstance(results, list | tuple) else [results]
-    headings = (
-        [f"({k + 1})" for k in range(len(fits))] if columns is None else [str(name) for name in columns]
-    )
+    headings = [f"({k + 1})" for k in range(len(fits))] if columns is None else list(map(str, columns))
     if not fits or len(headings) != len(fits):
         raise ValueError(
             f"table needs at least one fit, and one heading for each: it got {len(fits)} and {len(headings)}."
@@ -109,7 +106,7 @@ def _fits_and_headings(results: Any, columns: Sequence[str] | None) -> tuple[lis
 def _new_names(
     rename: Mapping[str, str] | None, columns: list[Column], other_rows: list[str]
 ) -> tuple[dict[str, str], dict[str, str]]:
-    """The new names of variables, and those of the other rows."""
+    """`rename` in two parts: the new names of outcomes and coefficients, and those of the other rows."""
     variables = [name for column in columns for name in (column.outcome, *column.coefficients.index)]
     of_variables, of_rows, known = {}, {}, variables + other_rows
     for given, new in (rename or {}).items():
@@ -131,18 +128,19 @@ def _renamed(column: Column, names: dict[str, str], heading: str) -> Column:
             f"row {name!r}. Give them different names in rename."
         )
     hidden = tuple(names.get(name, name) for name in column.hidden)
-    return replace(
-        column, outcome=names.get(column.outcome, column.outcome), coefficients=frame, hidden=hidden
-    )
+    return Column(names.get(column.outcome, column.outcome), frame, column.facts, hidden)
 
 
-def _levels(stars: Any) -> list[float]:
+def _star_levels(stars: Sequence[float] | bool) -> list[float]:
+    """The significance levels that earn a star, largest first."""
     levels = (0.1, 0.05, 0.01) if stars is True else stars or ()
     return sorted((check_share("stars", level) for level in levels), reverse=True)
 
 
-def _shown(columns: list[Column], rows: Sequence[str] | None, names: dict[str, str]) -> list[str]:
-    """The rows of coefficients, under their new names. `rows` may have the old or the new."""
+def _shown_coefficients(
+    columns: list[Column], rows: Sequence[str] | None, names: dict[str, str]
+) -> list[str]:
+    """The new names of the coefficients to show. `rows` may give the old names or the new."""
     if rows is None:
         return list(dict.fromkeys(n for c in columns for n in c.coefficients.index if n not in c.hidden))
     present = {name: name for column in columns for name in column.coefficients.index}
@@ -157,6 +155,7 @@ def _shown(columns: list[Column], rows: Sequence[str] | None, names: dict[str, s
 
 
 def _coefficient_rows(name: str, columns: list[Column], levels: list[float], digits: int) -> list[list[str]]:
+    """Two rows: a coefficient with its stars in each column, and its standard error below."""
     pairs = [(name, "")]
     for column in columns:
         if name not in column.coefficients.index:
@@ -165,12 +164,16 @@ def _coefficient_rows(name: str, columns: list[Column], levels: list[float], dig
         coef, se, p = column.coefficients.loc[name, ["coef", "se", "pvalue"]]
         form = _shared_format(coef, se, digits)
         upper, lower = ("n/a" if math.isnan(value) else format(value, form) for value in (coef, se))
-        pairs.append((Number(upper, sum(p < level for level in levels)), Number(f"({lower})")))
+        pairs.append((NumberCell(upper, sum(p < level for level in levels)), NumberCell(f"({lower})")))
     return [list(row) for row in zip(*pairs)]
 
 
 def _shared_format(coef: float, se: float, digits: int) -> str:
-    """One format for both, with more decimals if the error would vanish or neither have two digits."""
+    """One format for a coefficient and its standard error.
+
+    It has `digits` decimals. If those leave the standard error without a significant digit, or (from
+    `digits=3`) both numbers with fewer than two, it has enough for two digits of the standard error.
+    """
     sizes = [size for size in (abs(coef), se) if 0 < size < math.inf] or [1.0]
     error, largest, decimals = sizes[-1], max(sizes), digits
     if decimals_for(error, 1) > digits or (digits > 2 and decimals_for(largest, 2) > digits):
@@ -180,19 +183,20 @@ def _shared_format(coef: float, se: float, digits: int) -> str:
     return f".{decimals}f"
 
 
-def _cell(name: str, value: Any, digits: int) -> str:
+def _fact_cell(name: str, value: object, digits: int) -> str:
     if isinstance(value, numbers.Integral):
         return f"{value:,}"
     if not isinstance(value, numbers.Real):
-        return Words(plain(value))
+        return TextCell(plain(value))
     if name.endswith("p-value"):
         return pvalue(float(value), digits)
     if math.isnan(value):
         return ""
-    return Number(f"{value:.{digits}f}" if name.startswith("R-squared") else number(float(value), digits))
+    return NumberCell(f"{value:.{digits}f}" if name.startswith("R-squared") else number(float(value), digits))
 
 
 def _fact_rows(columns: list[Column], digits: int) -> list[list[str]]:
+    """The rows that describe the fits, in the fits' own order but with N and R-squared last."""
     names: list[str] = []
     for column in columns:
         place = len(names)
@@ -202,12 +206,12 @@ def _fact_rows(columns: list[Column], digits: int) -> list[list[str]]:
             place = names.index(name) + 1
     names.sort(key=lambda name: name in _LAST_FACTS)
     rows = [
-        [plain(name), *(_cell(name, column.facts.get(name, ""), digits) for column in columns)]
+        [plain(name), *(_fact_cell(name, column.facts.get(name, ""), digits) for column in columns)]
         for name in names
     ]
     return [row for row in rows if any(row[1:])]
 
 
-def _legend(levels: list[float]) -> str:
+def _star_note(levels: list[float]) -> str:
     stars = ", ".join(f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
     return f"Standard errors in parentheses. {stars}".strip() + "." * bool(stars)

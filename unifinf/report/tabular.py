@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 # A tabular cannot break across pages, so a longer one is set as several.
 PAGE_ROWS = 36
-# In points: a line less its indent, a digit, and the space between columns as it is and tightened.
+# Widths in points: a line of text, a digit, and the usual and the tightened space between columns.
 _LINE, _DIGIT, _GAP, _TIGHT_GAP = 330, 5.0, 12, 6
+# The width of text in each font size, relative to the normal size.
 _SIZES = {"": 1.0, r"\footnotesize": 0.85, r"\scriptsize": 0.8}
 
 
 def spare_share(widths: Sequence[int]) -> float:
-    """The share of a line that is left beside columns of so many characters."""
+    """The share of a line left over by columns that many characters wide; negative if they overflow."""
     return 1 - (_DIGIT * sum(widths) + _GAP * len(widths)) / _LINE
 
 
@@ -22,7 +23,10 @@ def tabulars(
     widths: Sequence[int],
     foot: Sequence[str] = (),
 ) -> list[str]:
-    """Lines of LaTeX, with the header repeated for each page of rows, and tighter if the columns are wide."""
+    """Lines of LaTeX for the rows, in equal tabulars of at most PAGE_ROWS rows, each with the header.
+
+    If columns of `widths` characters overflow the line, the gaps are halved and the font shrinks as needed.
+    """
     size = math.ceil(len(rows) / math.ceil(len(rows) / PAGE_ROWS)) if rows else 1
     lines = []
     for start in range(0, max(len(rows), 1), size):

@@ -10,7 +10,7 @@ def _in_t1(command: str) -> str:
 
 
 def _by_name(pairs: str) -> dict[str, str]:
-    """Characters by their Unicode names, since many look alike."""
+    """LaTeX code by character, from "Unicode name=code" pairs. Names are used as many signs look alike."""
     entries = (entry.split("=") for entry in pairs.split(","))
     return {unicodedata.lookup(" ".join(name.split())): code.strip() for name, code in entries}
 
@@ -68,13 +68,14 @@ _CHARACTERS = (
     | {character: _in_t1(code) for character, code in _T1.items()}
 )
 
-# Accents above are those of mathematics, which can be stacked, and can stand on Greek letters.
+# Accents above a letter use math mode, where they can be stacked and can stand on Greek letters.
 _ABOVE = _by_name(
     r"""combining grave accent=\grave, combining acute accent=\acute, combining circumflex accent=\hat,
     combining tilde=\tilde, combining macron=\bar, combining overline=\bar, combining breve=\breve,
     combining dot above=\dot, combining diaeresis=\ddot, combining caron=\check,
     combining ring above=\mathring, combining hook above=\mathaccent39"""
 )
+# The code for each accent, with @ in place of the letter.
 _ACCENTS = {mark: f"${code}" + r"{\mbox{@}}$" for mark, code in _ABOVE.items()} | {
     "\u031b": r"@\kern-.15em{}'\kern-.1em{}",  # horn
     "\u0323": r"\d{@}",
@@ -100,6 +101,7 @@ def latex(text: str) -> str:
 
 
 def _letter(letter: str) -> str:
+    """The LaTeX for one character with its combining accents."""
     if letter in _CHARACTERS:
         return _CHARACTERS[letter]
     base, *marks = list(unicodedata.normalize("NFD", letter))
@@ -118,6 +120,7 @@ def _letter(letter: str) -> str:
 
 
 def _character(character: str) -> str:
+    """The LaTeX for one character without accents that has no entry in _CHARACTERS."""
     if unicodedata.category(character) in ("Cc", "Zs", "Zl", "Zp"):
         return " "
     if character < "\u0100":
@@ -131,7 +134,7 @@ def _character(character: str) -> str:
 
 
 def _greek(character: str) -> str:
-    """pdflatex has Greek letters in mathematics only."""
+    """A Greek letter in math mode, the only place where pdflatex has them; any other character as it is."""
     match = _GREEK.fullmatch(unicodedata.name(character, ""))
     if match is None or match[2].lower() not in _CAPITALS:
         return character

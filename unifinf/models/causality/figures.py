@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_choice, require
-from unifinf.report.plots import axes_or_new, figure_of, finish, positions, style
+from unifinf.report.plots import axes_or_new, figure_of, label_axes, positions, style
 
 # Smaller p-values are drawn here, so that they do not squeeze the range that matters.
 _SMALLEST_PVALUE = 1e-4
@@ -65,7 +65,7 @@ def _draw_leads(ax: Any, tests: pd.DataFrame, joint_pvalue: float, link: str) ->
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     if len(tests) > 1:
         ax.set_title(f"joint p-value {joint_pvalue:.4f}", fontsize="small", loc="right")
-    finish(ax, "lead (periods after the policy)", "p-value", entries)
+    label_axes(ax, "lead (periods after the policy)", "p-value", entries)
 
 
 def _draw_score(ax: Any, history: pd.DataFrame, policy: str) -> None:
@@ -83,4 +83,4 @@ def _draw_score(ax: Any, history: pd.DataFrame, policy: str) -> None:
     ax.set_ylim(0, 1.25 * score.max())
     ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1.0001, 1.25 * score.max())])
     entries = [(line, "fitted score"), (dates, f"dates with {policy}")]
-    finish(ax, history.index.name, "probability of the policy", entries)
+    label_axes(ax, history.index.name, "probability of the policy", entries)
