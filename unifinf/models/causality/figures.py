@@ -1,60 +1,47 @@
-"""The figure of a causality test: the evidence by lead, and the score with the dates of the policy."""
+"""The figure of a causality test: the p-values by lead, and the score with the dates of the policy."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_choice, require
-from unifinf.report.plots import axes_or_new, figure_of, label_axes, positions, style
+from unifinf._typing import Array
+from unifinf.models.causality.policy_data import PolicyData
+from unifinf.report.plots import axes_or_new, label_axes, new_axes, positions, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Smaller p-values are drawn here, so that they do not squeeze the range that matters.
 _SMALLEST_PVALUE = 1e-4
 
 
-def plot_causality(
-    tests: pd.DataFrame,
-    joint_pvalue: float,
-    history: pd.DataFrame,
-    policy: str,
-    link: str,
-    which: Any,
-    ax: Any,
-) -> Any:
-    """`tests` is indexed by outcome and lead; `history` by time, and holds score, policy and period."""
-    panels = _panels(check_choice("which", which, (None, "leads", "score")), ax)
-    if "leads" in panels:
-        _draw_leads(panels["leads"], tests, joint_pvalue, link)
-    if "score" in panels:
-        _draw_score(panels["score"], history, policy)
-    return figure_of(next(iter(panels.values())))
-
-
-def _panels(which: str | None, ax: Any) -> dict[str, Any]:
-    if which is None and ax is None:
-        _, ax = require("matplotlib.pyplot", "plot").subplots(2, figsize=(6.4, 6.6), layout="constrained")
-        for panel in ax:
-            panel.spines[["top", "right"]].set_visible(False)
+def choose_panels(which: str | None, ax: Any) -> dict[str, Axes]:
+    """The axes of each panel to draw, under "leads" and "score". `ax` is as the user gave it, unchecked."""
+    if check_choice("which", which, (None, "leads", "score")) is None and ax is None:
+        ax = new_axes(2, 6.6)
     if which is None and np.shape(ax) == (2,):
         return {"leads": axes_or_new(ax[0]), "score": axes_or_new(ax[1])}
     return {which or "leads": axes_or_new(ax)}
 
 
-def _draw_leads(ax: Any, tests: pd.DataFrame, joint_pvalue: float, link: str) -> None:
+def draw_leads(ax: Axes, tests: pd.DataFrame, joint_pvalue: float, link: str) -> None:
+    """Draw the p-values of `tests`, which is indexed by outcome and lead, on an inverted log scale."""
     ticker = require("matplotlib.ticker", "plot")
-    entries = []
-    for number, (outcome, rows) in enumerate(tests.groupby(level=0, sort=False)):
+    pvalues, entries = tests[["pvalue", "parametric_pvalue"]].clip(lower=_SMALLEST_PVALUE), []
+    for number, (outcome, rows) in enumerate(pvalues.groupby(level=0, sort=False)):
         color, line, marker = style(number)
-        shown = rows.droplevel(0).sort_index().clip(lower=_SMALLEST_PVALUE)
-        common = {"color": color, "marker": marker, "clip_on": False}
-        own = ax.plot(shown.index, shown["pvalue"], linestyle=line, markersize=5, **common)
-        sims = ax.plot(shown.index, shown["parametric_pvalue"], linestyle="none", fillstyle="none", **common)
-        entries += [(own[0], f"{outcome}, semiparametric"), (sims[0], f"{outcome}, {link}")]
-    entries.append(
-        (ax.axhline(0.05, color="0.35", linestyle=":", linewidth=1), "5% level, one lead at a time")
-    )
-    smallest = np.nanmin(tests[["pvalue", "parametric_pvalue"]].to_numpy())
-    top = float(np.clip(smallest, _SMALLEST_PVALUE, 0.01))
+        shown = rows.droplevel(0).sort_index()
+        own, sims = ax.plot(shown.index, shown.to_numpy(), color=color, marker=marker, clip_on=False)
+        own.set(linestyle=line, markersize=5)
+        sims.set(linestyle="none", fillstyle="none")
+        entries += [(own, f"{outcome}, semiparametric"), (sims, f"{outcome}, {link}")]
+    level = ax.axhline(0.05, color="0.35", linestyle=":", linewidth=1)
+    entries.append((level, "5% level, one lead at a time"))
+    top = min(float(np.nanmin(pvalues.to_numpy())), 0.01)
     ax.set_yscale("log")
     ax.set_ylim(1, top / 4)  # stronger evidence stands higher, with room above for the legend
     ticks = [tick for tick in (1, 0.1, 0.05, 0.01, 0.001, _SMALLEST_PVALUE) if tick >= top / 4]
@@ -68,19 +55,19 @@ def _draw_leads(ax: Any, tests: pd.DataFrame, joint_pvalue: float, link: str) ->
     label_axes(ax, "lead (periods after the policy)", "p-value", entries)
 
 
-def _draw_score(ax: Any, history: pd.DataFrame, policy: str) -> None:
-    times, score = positions(history.index), history["score"].to_numpy()
-    events = history["policy"].to_numpy() == 1
+def draw_score(ax: Axes, data: PolicyData, fitted: Array) -> None:
+    """Draw the score fitted to each row of the sample against time, and mark the dates of the policy."""
+    rows = data.chronological
+    timeline = data.timeline.take(data.sample.positions[rows])
+    times, score, events = positions(timeline.times), fitted[rows], data.sample.y[rows] == 1
     # A missing value after each gap in time breaks the line there.
-    gaps = np.flatnonzero(np.diff(history["period"]) > 1) + 1
+    gaps = np.flatnonzero(np.diff(timeline.periods) > 1) + 1
     line = ax.plot(times[np.insert(np.arange(len(times)), gaps, gaps)], np.insert(score, gaps, np.nan))[0]
     line.set(color=style(0)[0], linewidth=1.2)
-    dates = ax.plot(
-        times[events], score[events], color=style(1)[0], linestyle="none", marker="v", markersize=6
-    )[0]
+    dates = ax.plot(times[events], score[events], color=style(1)[0], linestyle="none", marker="v", ms=6)[0]
     if events.sum() <= 40:  # more would shade the whole panel
         ax.vlines(times[events], 0, score[events], color=style(1)[0], linewidth=0.8)
     ax.set_ylim(0, 1.25 * score.max())
     ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1.0001, 1.25 * score.max())])
-    entries = [(line, "fitted score"), (dates, f"dates with {policy}")]
-    label_axes(ax, history.index.name, "probability of the policy", entries)
+    entries = [(line, "fitted score"), (dates, f"dates with {data.event_words}")]
+    label_axes(ax, timeline.name, "probability of the policy", entries)

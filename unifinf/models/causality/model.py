@@ -1,22 +1,30 @@
 """Does a binary policy affect later outcomes? The model, which holds the data and runs the tests."""
 
 from collections.abc import Iterable
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 
 from unifinf._checks import check_choice, check_flag, check_integer, listing
-from unifinf._typing import Array, PerRow, Seed
+from unifinf._typing import Array, DataLike, Freq, Missing, PerRow, Seed, SeveralPerRow, State
 from unifinf.data.dataset import Dataset
+from unifinf.data.formulas.parsing import parse_formula
+from unifinf.data.frames.tables import as_frame
+from unifinf.data.time.order import RowOrder
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.simulation import DEFAULT_SEED
-from unifinf.models.causality.null_draws import run_tests
-from unifinf.models.causality.orthants import Statistic
-from unifinf.models.causality.parametric import sims_test
-from unifinf.models.causality.policy_data import PolicyData, read_data
-from unifinf.models.causality.procedure import CausalityMethod, Procedure, check_feasible, choose_method
-from unifinf.models.causality.propensity import Link, Score, fit_score
-from unifinf.models.causality.results import CausalityResults, Findings
+from unifinf.models.causality.null_distribution import run_tests
+from unifinf.models.causality.policy_data import PolicyData, PolicyReader, read_data
+from unifinf.models.causality.procedure import (
+    CausalityFit,
+    CausalityMethod,
+    Procedure,
+    Statistic,
+    check_feasible,
+    choose_method,
+)
+from unifinf.models.causality.propensity import Link, PropensityScore, fit_score, sims_test
+from unifinf.models.causality.results import CausalityResults
 from unifinf.storage.files import register
 
 
@@ -24,7 +32,8 @@ class PolicyCausality:
     """Angrist and Kuersteiner's test that a binary policy has no effect on later outcomes.
 
     Only the policy is modelled, by a logit or probit: its propensity score. If the policy has no
-    effect, its surprises are independent of later outcomes, given the score's covariates.
+    effect, its innovations (the policy less its score) are unrelated to later outcomes, given the
+    score's covariates: equation 5 of their paper.
 
     Parameters
     ----------
@@ -48,6 +57,11 @@ class PolicyCausality:
         One step of time. It is inferred by default.
     missing : {"drop", "raise"}
         What to do about missing values. A missing outcome drops a period from that lead alone.
+
+    References
+    ----------
+    Angrist, J. D. and G. M. Kuersteiner (2004). Semiparametric Causality Tests Using the Policy
+    Propensity Score. NBER Working Paper 10975.
     """
 
     _dataset: Dataset | None
@@ -55,32 +69,41 @@ class PolicyCausality:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: DataLike,
         *,
-        outcome: Any,
+        outcome: SeveralPerRow,
         leads: int | Iterable[int] = 1,
         time: PerRow = None,
         link: Link = "logit",
         subset: PerRow = None,
-        freq: Any = None,
-        missing: str = "drop",
+        freq: Freq = None,
+        missing: Missing = "drop",
     ) -> None:
         self.link = check_choice("link", link, get_args(Link))
-        self._data, self._dataset = read_data(formula, data, outcome, leads, time, subset, freq, missing)
+        _check_formula(formula)
+        frame, reader = as_frame(data), PolicyReader()
+        # Check before a lag in the formula does, since its message would suggest entity=.
+        if len(frame) and RowOrder(frame, None, time, None).has_time:
+            remedy = "The test takes one time series: keep one row per period."
+            RowOrder(frame, None, time, "observed").calendar.require_unique(remedy)
+        self._dataset = Dataset(
+            formula, frame, time=time, subset=subset, freq=freq, missing=missing, read_outcome=reader
+        )
+        self._data = read_data(self._dataset, reader, outcome, leads)
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: DataLike,
         *,
-        outcome: Any,
+        outcome: SeveralPerRow,
         leads: int | Iterable[int] = 1,
         time: PerRow = None,
         link: Link = "logit",
         subset: PerRow = None,
-        freq: Any = None,
-        missing: str = "drop",
+        freq: Freq = None,
+        missing: Missing = "drop",
     ) -> "PolicyCausality":
         """Test whether a binary policy affects later outcomes, from a model of the policy alone.
 
@@ -104,11 +127,11 @@ class PolicyCausality:
         )
 
     @classmethod
-    def _from_data(cls, data: PolicyData, link: Link) -> "PolicyCausality":
-        """The model of saved results, which hold no frame."""
+    def _load(cls, state: State) -> CausalityResults:
+        """The results that CausalityResults._state describes. Their model holds no frame."""
         model = cls.__new__(cls)
-        model.link, model._data, model._dataset = link, data, None
-        return model
+        model.link, model._data, model._dataset = state["link"], PolicyData(**state["data"]), None
+        return CausalityResults(model, CausalityFit.from_state(state))
 
     @property
     def formula(self) -> str:
@@ -152,23 +175,27 @@ class PolicyCausality:
             The seed of the draws. It is fixed by default; ``None`` draws afresh.
         progress : bool
             Whether a progress bar appears once the simulation has run for three seconds.
+
+        Returns
+        -------
+        CausalityResults
         """
         procedure, reason = self._procedure(method, statistic, moment)
         nsims, progress = check_integer("nsims", nsims, least=19), check_flag("progress", progress)
         data = self._data
-        # In the order of time, each period meets the same draws however the rows were arranged.
+        # Sorting by time gives each period the same draws, however the rows were arranged.
         rows = data.chronological
         exog, future = data.exog[rows], data.future()[rows]
         score = fit_score(data.sample.y[rows], exog, data.exog_names, self.link)
         self._warn_if_certain(score, rows)
         evidence = run_tests(procedure, score, exog[:, 1:], future, nsims, rng, progress)
         sims = self._sims_tests(score.policy, exog, future)
-        return CausalityResults(self, Findings(procedure, reason, nsims, score.params, evidence, sims))
+        return CausalityResults(self, CausalityFit(procedure, evidence, reason, nsims, score.params, sims))
 
     def _procedure(
         self, method: CausalityMethod, statistic: Statistic, moment: int | None
     ) -> tuple[Procedure, str]:
-        """What to compute, and why if the method was chosen automatically."""
+        """The checked options, and the reason for the method if it was "auto"."""
         check_choice("method", method, get_args(CausalityMethod))
         check_choice("statistic", statistic, get_args(Statistic))
         moment = None if moment is None else check_integer("moment", moment, least=1, most=8)
@@ -188,7 +215,7 @@ class PolicyCausality:
             )
         return procedure, reason
 
-    def _warn_if_certain(self, score: Score, rows: Array) -> None:
+    def _warn_if_certain(self, score: PropensityScore, rows: Array) -> None:
         if score.certain.any():
             where = self._data.sample.index[rows[score.certain]]
             warn(
@@ -214,7 +241,16 @@ class PolicyCausality:
         return sims
 
 
+def _check_formula(formula: str) -> None:
+    terms = parse_formula(formula)
+    if terms.smooths:
+        raise ValueError(
+            "The propensity score is parametric, so its formula cannot hold s(). For a flexible score, "
+            "write powers such as I(x**2), or a spline such as bs(x, df=4)."
+        )
+    if not terms.intercept:
+        raise ValueError("The propensity score needs its intercept. Remove '- 1' or '0 +' from the formula.")
+
+
 causality = PolicyCausality.from_formula
-
-
-register("causality", CausalityResults._restore)
+register("causality", PolicyCausality._load)

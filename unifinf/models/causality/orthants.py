@@ -1,7 +1,6 @@
-"""Sums of policy surprises over orthants, and the norms that turn them into statistics."""
+"""Sums over orthants: over the periods t with U[t] <= v in every variable, for each of many points v."""
 
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -9,30 +8,24 @@ from scipy import sparse
 from unifinf._checks import check_size
 from unifinf._typing import Array
 
-Statistic = Literal["vm", "ks"]
-
+# The process is evaluated at up to MAX_POINTS of the rows. A long sample gets fewer, down to _MIN_POINTS,
+# to keep rows times points within _INDICATOR_BUDGET.
 MAX_POINTS = 1000
 _MIN_POINTS = 200
 _INDICATOR_BUDGET = 2**25
+# The most points in the grid on the unit cube.
 _GRID_BUDGET = 2000
 
 
-def norm(process: Array, statistic: Statistic) -> Array:
-    """The von Mises or Kolmogorov-Smirnov statistic of each column, whose rows are evaluation points."""
-    if statistic == "vm":
-        return np.einsum("gb,gb->b", process, process) / len(process)
-    return np.maximum(process.max(axis=0), -process.min(axis=0))
-
-
 def orthant_indicators(variables: Array, discrete_first: bool = False) -> Array:
-    """Whether each row lies at or below each evaluation point, as a matrix of zeros and ones.
+    """The matrix of 1{U[t] <= v}, with a row for each period t and a column for each point v.
 
-    The points are the rows themselves: all of them, or in a long sample an evenly spaced selection
-    in sorted order, which does not depend on the order of the rows.
+    The points are the rows themselves: all of them, or in a long sample an evenly spaced selection in
+    sorted order, which does not depend on the order of the rows.
 
-    Every row is at or below the top value of a discrete variable, so the many points that have it
-    would ignore that variable. With `discrete_first` they take the first variable's next value down,
-    and its indicator is centred.
+    Every row is at or below the top value of a discrete variable, so the many points that have it would
+    ignore that variable. With `discrete_first` they take the first variable's next value down, and its
+    indicator is centred.
     """
     nobs, nvars = variables.shape
     if nvars == 0:
@@ -51,7 +44,7 @@ def orthant_indicators(variables: Array, discrete_first: bool = False) -> Array:
 
 
 class OrthantSums:
-    """Weighted sums over the rows in each orthant, from loadings with one column per orthant."""
+    """Weighted sums over orthants. `loadings` holds the weighted indicators, a column for each orthant."""
 
     def __init__(self, loadings: Array) -> None:
         self._loadings = loadings

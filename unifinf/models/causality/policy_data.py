@@ -3,19 +3,16 @@
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_integer, check_size, listing
-from unifinf._typing import Array, PerRow
+from unifinf._typing import Array, SeveralPerRow
 from unifinf.data.dataset import Dataset
-from unifinf.data.formulas.parsing import parse_formula
 from unifinf.data.frames.columns import Labels, as_numbers, plain
-from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row
+from unifinf.data.frames.tables import has_column, name_of, per_row
 from unifinf.data.sample import Sample
-from unifinf.data.time.order import RowOrder
 from unifinf.data.time.timeline import Calendar, Timeline
 from unifinf.exceptions import DataWarning, warn
 from unifinf.models.causality.procedure import is_discrete
@@ -24,19 +21,32 @@ from unifinf.models.causality.propensity import check_events
 
 @dataclass(frozen=True)
 class PolicyData:
-    """The sample of the score, and the series on all rows of the data, which leads and lags reach into."""
+    """The data of a causality test. Saved files hold these fields by name.
+
+    `sample` has the rows on which the score is fitted. The timeline and the arrays cover all rows of the
+    data, since leads and lags reach beyond the sample.
+    """
 
     sample: Sample
     event: str  # the value of the policy that is coded as 1
     leads: tuple[int, ...]
     timeline: Timeline
-    policy: Array
+    policy: Array  # 0, 1 or NaN
     outcomes: dict[str, Array]
-    subset: Array
+    subset: Array  # True for the rows that the user selected
 
     @property
     def tests(self) -> list[tuple[str, int]]:
+        """The outcome and the lead of each test, in the order of the results."""
         return [(name, lead) for name in self.outcomes for lead in self.leads]
+
+    @property
+    def event_words(self) -> str:
+        return f"{self.sample.outcome} = {self.event}"
+
+    @property
+    def nevents(self) -> int:
+        return int(self.sample.y.sum())
 
     @property
     def exog_names(self) -> list[str]:
@@ -66,68 +76,18 @@ class PolicyData:
         return [name for name, z in zip(self.sample.control_names, self.sample.controls) if is_discrete(z)]
 
     def discrete_outcomes(self) -> list[str]:
+        """The names of the outcomes that are discrete at any of the leads."""
         found = [name for (name, _), y in zip(self.tests, self.future().T) if is_discrete(y[~np.isnan(y)])]
         return list(dict.fromkeys(found))
 
 
-def read_data(
-    formula: str, data: Any, outcome: Any, leads: Any, time: PerRow, subset: PerRow, freq: Any, missing: str
-) -> tuple[PolicyData, Dataset]:
-    """Evaluate and check all that a test needs."""
-    _check_formula(formula)
-    frame, read_policy = as_frame(data), _PolicyReader()
-    _refuse_repeated_times(frame, time)
-    dataset = Dataset(
-        formula, frame, time=time, subset=subset, freq=freq, missing=missing, read_outcome=read_policy
-    )
-    sample = dataset.sample(needs_time=True)
-    check_events(sample.y, sample.outcome)
-    read_policy.warn_if_doubtful(sample)
-    found = PolicyData(
-        sample=sample,
-        event=read_policy.event,
-        leads=_checked_leads(leads, int(dataset.order.timeline.periods.max())),
-        timeline=dataset.order.timeline,
-        policy=dataset.variables.numbers[str(dataset.terms.outcome)],
-        outcomes=read_series(dataset, outcome, "outcome"),
-        subset=np.ones(len(frame), dtype=bool) if dataset.subset is None else dataset.subset,
-    )
-    if not found.outcomes:
-        raise ValueError("outcome is empty. Name at least one column, as in outcome='growth'.")
-    check_size(f"{len(found.tests):,} tests", len(found.tests) * len(frame), "Ask for fewer leads.")
-    for (name, lead), values in zip(found.tests, found.future().T):
-        _check_test(found, name, lead, values)
-    if missing == "raise":
-        _refuse_missing_outcomes(found)
-    return found, dataset
-
-
-def read_series(dataset: Dataset, given: Any, option: str) -> dict[str, Array]:
-    """Numeric series on all rows, from a column, an expression, a Series, an array or a list of these."""
-    if isinstance(given, pd.DataFrame):
-        given = [given.iloc[:, column] for column in range(given.shape[1])]
-    several = isinstance(given, list | tuple | pd.Index) and not any(
-        isinstance(v, numbers.Real) for v in given
-    )
-    found: dict[str, Array] = {}
-    for part in given if several else [given]:
-        if isinstance(part, str) and not part.isidentifier() and not has_column(dataset.frame, part):
-            name, values = part, dataset.values(part)
-        else:
-            series = per_row(dataset.frame, part, option)
-            name = name_of(series, option)
-            values = as_numbers(series, name)
-        if name in found:
-            raise ValueError(f"{option} has two series called {name!r}. Give each once, under its own name.")
-        found[name] = values
-    return found
-
-
-class _PolicyReader:
+class PolicyReader:
     """Codes the policy as 0 and 1, and remembers which value is the event."""
 
     event = "1"
-    _levels: Sequence[Any] = ()  # the policy's two values, if only their sort order says which is the event
+    _levels: Sequence[
+        object
+    ] = ()  # the policy's two values, if only their sort order says which is the event
 
     def __call__(self, values: pd.Series, name: str) -> Array:
         labels = Labels.of(plain(values), name)
@@ -150,7 +110,7 @@ class _PolicyReader:
         return coded
 
     def warn_if_doubtful(self, sample: Sample) -> None:
-        """An event is seldom the commoner value, and never the zero."""
+        """Warn if sort order chose as the event a value that is 0, or that holds in most periods."""
         if len(self._levels) == 2 and (sample.y.mean() > 0.5 or self._levels[1] == 0):
             (other, event), name = self._levels, sample.outcome
             warn(
@@ -161,25 +121,53 @@ class _PolicyReader:
             )
 
 
-def _check_formula(formula: str) -> None:
-    terms = parse_formula(formula)
-    if terms.smooths:
-        raise ValueError(
-            "The propensity score is parametric, so its formula cannot hold s(). For a flexible score, "
-            "write powers such as I(x**2), or a spline such as bs(x, df=4)."
-        )
-    if not terms.intercept:
-        raise ValueError("The propensity score needs its intercept. Remove '- 1' or '0 +' from the formula.")
+def read_data(
+    dataset: Dataset, reader: PolicyReader, outcome: SeveralPerRow, leads: int | Iterable[int]
+) -> PolicyData:
+    """Evaluate and check all that a test needs. `reader` is the one that coded the dataset's policy."""
+    sample = dataset.sample(needs_time=True)
+    check_events(sample.y, sample.outcome)
+    reader.warn_if_doubtful(sample)
+    data = PolicyData(
+        sample=sample,
+        event=reader.event,
+        leads=_checked_leads(leads, int(dataset.order.timeline.periods.max())),
+        timeline=dataset.order.timeline,
+        policy=dataset.variables.numbers[str(dataset.terms.outcome)],
+        outcomes=read_series(dataset, outcome, "outcome"),
+        subset=np.ones(len(dataset.frame), dtype=bool) if dataset.subset is None else dataset.subset,
+    )
+    if not data.outcomes:
+        raise ValueError("outcome is empty. Name at least one column, as in outcome='growth'.")
+    check_size(f"{len(data.tests):,} tests", len(data.tests) * len(data.policy), "Ask for fewer leads.")
+    for (name, lead), values in zip(data.tests, data.future().T):
+        _check_test(data, name, lead, values)
+    if dataset.on_missing == "raise":
+        _refuse_missing_outcomes(data)
+    return data
 
 
-def _refuse_repeated_times(frame: pd.DataFrame, time: PerRow) -> None:
-    """Do so before a lag in the formula does, whose remedy is one for panels."""
-    if len(frame) and RowOrder(frame, None, time, None).has_time:
-        remedy = "The test takes one time series: keep one row per period."
-        RowOrder(frame, None, time, "observed").calendar.require_unique(remedy)
+def read_series(dataset: Dataset, given: SeveralPerRow, option: str) -> dict[str, Array]:
+    """Numeric series on all rows, from a column, an expression, a Series, an array or a list of these."""
+    if isinstance(given, pd.DataFrame):
+        given = [given.iloc[:, column] for column in range(given.shape[1])]
+    if not isinstance(given, list | tuple | pd.Index) or any(isinstance(v, numbers.Real) for v in given):
+        given = [given]
+    found: dict[str, Array] = {}
+    for part in given:
+        if isinstance(part, str) and not part.isidentifier() and not has_column(dataset.frame, part):
+            name, values = part, dataset.values(part)
+        else:
+            series = per_row(dataset.frame, part, option)
+            name = name_of(series, option)
+            values = as_numbers(series, name)
+        if name in found:
+            raise ValueError(f"{option} has two series called {name!r}. Give each once, under its own name.")
+        found[name] = values
+    return found
 
 
-def _checked_leads(leads: Any, span: int) -> tuple[int, ...]:
+def _checked_leads(leads: int | Iterable[int], span: int) -> tuple[int, ...]:
     checked = []
     for lead in leads if isinstance(leads, Iterable) and not isinstance(leads, str) else [leads]:
         checked.append(check_integer("A lead", lead))
@@ -193,6 +181,7 @@ def _checked_leads(leads: Any, span: int) -> tuple[int, ...]:
 
 
 def _check_test(data: PolicyData, name: str, lead: int, values: Array) -> None:
+    """Refuse an outcome and lead with too few events, or no variation beyond the covariates'."""
     if np.isinf(values).any():
         raise ValueError(f"The outcome {name} has an infinite value. Replace it with NaN.")
     rows = ~np.isnan(values)
@@ -216,7 +205,7 @@ def _check_test(data: PolicyData, name: str, lead: int, values: Array) -> None:
 
 
 def _refuse_missing_outcomes(data: PolicyData) -> None:
-    """A lead that runs off the end of the data, or into a gap in time, reaches no missing value."""
+    """Refuse a lead that reaches a NaN. One that runs off the data or into a gap in time is allowed."""
     for name, values in data.outcomes.items():
         reaches_missing = data.shifted(np.isnan(values), data.leads)[data.sample.positions] == 1
         if reaches_missing.any():

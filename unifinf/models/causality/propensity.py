@@ -1,57 +1,61 @@
-"""The policy propensity score: a logit or probit, and the checks that it can carry a test."""
+"""The policy propensity score p(z): a logit or probit of the policy D on its covariates z."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from unifinf._checks import listing
 from unifinf._typing import Array
 
+if TYPE_CHECKING:
+    from statsmodels.discrete.discrete_model import BinaryResults
+
 Link = Literal["logit", "probit"]
 
-CDFS: dict[str, Any] = {"logit": special.expit, "probit": special.ndtr}
+CDFS: dict[str, Callable[[Array], Array]] = {"logit": special.expit, "probit": special.ndtr}
 
 MIN_EVENTS = 3
 
-# A fitted probability this near to 0 or 1 leaves no room for a policy surprise.
+# A fitted probability this near to 0 or 1 counts as certain: the policy has no innovation there.
 CERTAIN = 1e-10
 
-# Linear predictors within these limits give scores above one in a million.
-_CLEAR_OF_CERTAIN = {"logit": 12, "probit": 4.5}
+# A linear predictor smaller than this in absolute value keeps the score over 1e-6 from both 0 and 1.
+_SAFE_INDEX = {"logit": 12, "probit": 4.5}
 
-# Below this, a column is a combination of others up to rounding.
+# A column is collinear if its residual on the earlier columns is at most this share of its length.
 _COLLINEAR = 1e-9
 
 
 @dataclass(frozen=True)
-class Score:
+class PropensityScore:
     """A fitted propensity score, with one entry or row per period."""
 
     policy: Array
     params: Array
     index: Array  # the linear predictor
     probability: Array
-    std: Array  # of the policy, given the covariates
+    std: Array  # the policy's standard deviation given the covariates: the root of p (1 - p)
     basis: Array  # orthogonal columns that span the regressors
-    directions: Array  # the probability's gradient over std, in any basis
+    gradient: Array  # the derivative of p in the coefficients of `basis`, divided by `std`
 
     def standardize(self, policies: Array) -> Array:
-        """The surprises in each column of policies, scaled to unit variance."""
+        """The standardised innovations (D - p) / sqrt(p (1 - p)) of each column of policies."""
         return (policies - self.probability[:, None]) / self.std[:, None]
 
     @property
     def certain(self) -> Array:
-        """Marks the periods whose score is 0 or 1 for all practical purposes."""
+        """True for the periods whose score is within 1e-10 of 0 or 1."""
         return np.minimum(self.probability, 1 - self.probability) < CERTAIN
 
 
-def fit_score(policy: Array, exog: Array, names: Sequence[str], link: Link) -> Score:
+def fit_score(policy: Array, exog: Array, names: Sequence[str], link: Link) -> PropensityScore:
     """Fit the score by maximum likelihood, or say why it has no maximum."""
-    if (column := first_redundant(exog)) is not None:
+    if (column := first_collinear(exog)) is not None:
         raise ValueError(
             f"The term {names[column]!r} is constant or a combination of the terms before it, "
             "on the rows that are used. Remove it from the formula."
@@ -67,11 +71,26 @@ def fit_score(policy: Array, exog: Array, names: Sequence[str], link: Link) -> S
     variance = cdf(index) * cdf(-index)
     density = variance if link == "logit" else np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi)
     std = np.sqrt(np.maximum(variance, CERTAIN**2))
-    return Score(policy, params, index, cdf(index), std, basis, basis * (density / std)[:, None])
+    return PropensityScore(policy, params, index, cdf(index), std, basis, basis * (density / std)[:, None])
+
+
+def sims_test(policy: Array, exog: Array, outcome: Array, link: Link) -> tuple[float, float]:
+    """The parametric Sims test: the future outcome's coefficient and standard error in the score.
+
+    These are the logit columns of Angrist and Kuersteiner (2004, Table 4). Both are NaN under separation.
+    """
+    while (column := first_collinear(exog)) is not None:  # a dummy may be all zero on a lead's rows
+        exog = np.delete(exog, column, axis=1)
+    basis, to_basis = orthogonalize(np.column_stack([exog, outcome]))
+    fit = fit_binary(policy, basis, link)
+    if fit is None:
+        return np.nan, np.nan
+    # The map is triangular, so the last coefficient only changes its scale.
+    return float(fit.params[-1] / to_basis[-1, -1]), float(fit.bse[-1] / abs(to_basis[-1, -1]))
 
 
 def check_events(policy: Array, name: str, where: str = "") -> None:
-    """Refuse a policy that hardly ever happens, or hardly ever fails to."""
+    """Refuse a policy that happens, or fails to happen, in fewer than 3 periods."""
     events = int(policy.sum())
     if min(events, len(policy) - events) < MIN_EVENTS:
         raise ValueError(
@@ -81,8 +100,8 @@ def check_events(policy: Array, name: str, where: str = "") -> None:
         )
 
 
-def first_redundant(exog: Array) -> int | None:
-    """The first column that those before it span, if any."""
+def first_collinear(exog: Array) -> int | None:
+    """The position of the first column that is a linear combination of earlier ones, if any."""
     lengths = np.linalg.norm(exog, axis=0)
     new = np.zeros(exog.shape[1])
     new[: len(exog)] = np.abs(np.diag(np.linalg.qr(exog, mode="r")))
@@ -91,12 +110,17 @@ def first_redundant(exog: Array) -> int | None:
 
 
 def orthogonalize(exog: Array) -> tuple[Array, Array]:
-    """Orthogonal columns of unit mean square, on which a fit converges in any units, and the map to them."""
+    """B and R with exog = B R, where R is triangular and B has orthogonal columns of unit mean square.
+
+    A fit on B converges whatever the units of the regressors.
+    """
     basis, triangle = np.linalg.qr(exog)
     return basis * np.sqrt(len(exog)), triangle / np.sqrt(len(exog))
 
 
-def maximize(policy: Any, exog: Any, link: Link, **options: Any) -> Any:
+def maximize(
+    policy: Array | pd.Series, exog: Array | pd.DataFrame, link: Link, **options: object
+) -> "BinaryResults":
     """statsmodels' logit or probit results, without its warnings: `fit_binary` makes the checks."""
     from statsmodels.discrete.discrete_model import Logit, Probit
 
@@ -105,11 +129,11 @@ def maximize(policy: Any, exog: Any, link: Link, **options: Any) -> Any:
         return (Logit if link == "logit" else Probit)(policy, exog).fit(disp=False, **options)
 
 
-def fit_binary(policy: Array, basis: Array, link: Link) -> Any:
+def fit_binary(policy: Array, basis: Array, link: Link) -> "BinaryResults | None":
     """The fit on orthogonal columns, or None under separation, where the likelihood has no maximum."""
     fit = _newton(policy, basis, link)
-    # Converged scores that all stay clear of 0 and 1 show that there is a maximum, and spare the program.
-    if fit is not None and np.abs(basis @ fit.params).max() < _CLEAR_OF_CERTAIN[link]:
+    # If the scores converge away from 0 and 1 there is a maximum, and the linear program is not needed.
+    if fit is not None and np.abs(basis @ fit.params).max() < _SAFE_INDEX[link]:
         return fit
     if _separable(policy, basis):
         return None
@@ -123,7 +147,8 @@ def fit_binary(policy: Array, basis: Array, link: Link) -> Any:
     return fit
 
 
-def _newton(policy: Array, basis: Array, link: Link, start: Array | None = None) -> Any:
+def _newton(policy: Array, basis: Array, link: Link, start: Array | None = None) -> "BinaryResults | None":
+    """The fit by Newton's method, or None if that does not converge."""
     try:
         fit = maximize(policy, basis, link, start_params=start)
     except np.linalg.LinAlgError:
@@ -132,7 +157,10 @@ def _newton(policy: Array, basis: Array, link: Link, start: Array | None = None)
 
 
 def _separable(policy: Array, exog: Array) -> bool:
-    """Whether some combination of the columns is never on the wrong side of zero, and not always on it."""
+    """Whether the columns separate the policy, completely or in part, by a linear program.
+
+    They do if some nonzero combination is at least 0 wherever D = 1 and at most 0 wherever D = 0.
+    """
     from scipy.optimize import linprog
 
     signed = orthogonalize(exog)[0] * (2 * policy - 1)[:, None]
@@ -141,6 +169,7 @@ def _separable(policy: Array, exog: Array) -> bool:
 
 
 def _separation_message(policy: Array, exog: Array, names: Sequence[str]) -> str:
+    """The error for separation. It names the terms left after dropping all that are not needed for it."""
     varying = [column for column in range(exog.shape[1]) if np.ptp(exog[:, column]) > 0]
     needed = list(range(exog.shape[1]))
     for column in reversed(varying):

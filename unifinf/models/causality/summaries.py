@@ -1,16 +1,16 @@
-"""The summaries of a causality test and of its Granger regression."""
+"""The summary of a causality test, laid out as Table 4 of Angrist and Kuersteiner (2004)."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 import pandas as pd
 
-from unifinf._typing import Facts
-from unifinf.models.causality.procedure import Procedure
-from unifinf.report.summary import Summary, Table, number
+from unifinf.data.sample import sample_facts
+from unifinf.models.causality.policy_data import PolicyData
+from unifinf.models.causality.procedure import CausalityFit, Procedure
+from unifinf.report.summary import Summary, Table, number, pvalue
 
 _STATISTICS = {"vm": "von Mises", "ks": "Kolmogorov-Smirnov"}
+# A note warns of low power if the policy happens, or fails to, in fewer periods than this.
 _FEW_EVENTS = 10
 _MOST_ORDERINGS_SHOWN = 6
 
@@ -19,40 +19,37 @@ def row_name(outcome: str, lead: int) -> str:
     return f"{outcome}(t+{lead})" if lead else f"{outcome}(t)"
 
 
-def _pvalue(value: float) -> str:
-    return "n/a" if math.isnan(value) else f"{value:.4f}"
-
-
-def summarize(
-    tests: pd.DataFrame,
-    orderings: pd.DataFrame | None,
-    score: Table,
-    sample_facts: Facts,
-    *,
-    procedure: Procedure,
-    reason: str,
-    link: str,
-    nsims: int,
-    joint_pvalue: float,
-) -> Summary:
-    """One row per outcome and lead, as in Angrist and Kuersteiner's Table 4; then the score."""
+def summarize(data: PolicyData, link: str, fit: CausalityFit, tests: pd.DataFrame, score: Table) -> Summary:
+    """The tests, indexed by outcome and lead, followed by the table of the score's coefficients."""
+    procedure, (_, nobs, *sample) = fit.procedure, sample_facts(data.sample)
     facts = [
-        *sample_facts,
-        ("Method", procedure.method + (" (auto)" if reason else "")),
+        ("Policy", data.event_words),
+        nobs,
+        ("Events", f"{data.nevents:,}"),
+        *sample,
+        ("Method", procedure.method + (" (auto)" if fit.reason else "")),
         ("Statistic", _STATISTICS[procedure.statistic]),
-        ("Simulations", f"{nsims:,}"),
-        *([("Joint p-value", _pvalue(joint_pvalue))] if len(tests) > 1 else []),
+        ("Simulations", f"{fit.nsims:,}"),
+        *([("Joint p-value", pvalue(fit.evidence.joint_pvalue, 4))] if len(tests) > 1 else []),
         ("Null", f"the policy does not affect {_tested(procedure.moment)}, given the covariates"),
     ]
     tables = [_tests_table(tests, procedure, link)]
-    notes = _notes(tests, procedure, reason, link, ncovariates=len(score.rows) - 1)
-    if orderings is not None and orderings.shape[1] <= _MOST_ORDERINGS_SHOWN:
-        labels = [f"d{j + 1}" for j in range(orderings.shape[1])]
-        rows = [[row_name(*test), *map(number, d)] for test, d in zip(tests.index, orderings.to_numpy())]
+    notes = _notes(tests, procedure, fit.reason, link, ncovariates=len(score.rows) - 1)
+    orderings = ordering_names(data, fit)
+    if 0 < len(orderings) <= _MOST_ORDERINGS_SHOWN:
+        labels = [f"d{j + 1}" for j in range(len(orderings))]
+        rows = [[row_name(*test), *map(number, d)] for test, d in zip(data.tests, fit.evidence.by_ordering)]
         tables.append(Table(["", *labels], rows, "The statistic in each ordering of the variables"))
         notes.append("; ".join(f"{label}: {order}" for label, order in zip(labels, orderings)) + ".")
     tables.append(replace(score, title=f"Propensity score ({link})"))
     return Summary("Policy Causality Tests", facts, tables, notes)
+
+
+def ordering_names(data: PolicyData, fit: CausalityFit) -> list[str]:
+    """Each ordering of the Rosenblatt transform as its variables' names; empty for the other methods."""
+    outcome = next(iter(data.outcomes)) if len(data.outcomes) == 1 else "outcome"
+    names = [outcome] * (fit.procedure.moment is None) + data.sample.control_names
+    return [", ".join(names[variable] for variable in order) for order in fit.evidence.orderings]
 
 
 def _tested(moment: int | None) -> str:
@@ -71,7 +68,7 @@ def _tests_table(tests: pd.DataFrame, procedure: Procedure, link: str) -> Table:
             f"{row['nobs']:,.0f}",
             number(row["statistic"], 4),
             number(row["critical_value"], 4),
-            *(_pvalue(row[column]) for column in pvalues),
+            *(pvalue(row[column], 4) for column in pvalues),
         ]
         for test, row in tests.iterrows()
     ]
@@ -94,22 +91,3 @@ def _notes(tests: pd.DataFrame, procedure: Procedure, reason: str, link: str, nc
     if rarer < _FEW_EVENTS:
         notes.append(f"The rarer decision is taken only {rarer} times, so only large effects can show.")
     return notes
-
-
-def summarize_granger(
-    facts: Facts, coefficients: pd.DataFrame, tests: Mapping[str, tuple[float, float]], df: tuple[int, int]
-) -> Summary:
-    """The policy's lags and the F tests, as in Angrist and Kuersteiner's Table 3."""
-    lags = [
-        [f"lag {lag}", number(coef, 4), number(se, 4), _pvalue(p), number(robust_se, 4), _pvalue(robust_p)]
-        for lag, coef, se, p, robust_se, robust_p in coefficients.itertuples()
-    ]
-    joint = [[name, number(statistic), _pvalue(p)] for name, (statistic, p) in tests.items()]
-    tables = [
-        Table(["Policy", "coef", "std err", "p-value", "robust se", "robust p"], lags),
-        Table(["All lags", f"F({df[0]}, {df[1]})", "p-value"], joint),
-    ]
-    note = (
-        "Robust: White's covariance (HC1). With few events it is too small, and its tests reject too often."
-    )
-    return Summary("Granger Causality Test", facts, tables, [note], _columns=1)

@@ -2,50 +2,35 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from unifinf._checks import check_size
 from unifinf._typing import Array, Seed
-from unifinf.models.causality.procedure import Procedure
-from unifinf.models.causality.propensity import Score
+from unifinf.models.causality.procedure import LeadTests, Procedure
+from unifinf.models.causality.propensity import PropensityScore
 from unifinf.models.causality.statistic import LeadStatistic
 
 # Seconds of work before a progress bar appears.
 PROGRESS_DELAY = 3.0
 
-# Draws are taken in blocks of about this many numbers, and at most this many draws.
+# Draws are taken in blocks of about _BLOCK_ELEMENTS numbers, with 8 to _BLOCK_DRAWS draws in each.
 _BLOCK_ELEMENTS = 2**21
 _BLOCK_DRAWS = 128
 
 
-@dataclass(frozen=True)
-class LeadTests:
-    """The tests' results, with one entry or row per outcome column."""
-
-    statistic: Array
-    pvalue: Array
-    critical_value: Array  # at 5%
-    joint_pvalue: float
-    orderings: list[tuple[int, ...]]  # the last three describe the Rosenblatt transform's orderings
-    by_ordering: Array
-    bound_pvalue: Array
-
-
 def run_tests(
     procedure: Procedure,
-    score: Score,
+    score: PropensityScore,
     covariates: Array,
     outcomes: Array,
     nsims: int,
     rng: Seed,
     progress: bool = False,
 ) -> LeadTests:
-    """Test each column of outcomes, which is missing in the periods that it cannot use.
+    """Test each column of `outcomes`, on the periods in which it is not NaN.
 
-    Every column meets the same simulated surprises, period by period. That preserves the dependence
+    Every column uses the same simulated innovations, period by period. That preserves the dependence
     between the tests, and makes a lead's result the same whichever others are tested with it.
     """
     from tqdm import tqdm
@@ -54,15 +39,15 @@ def run_tests(
     check_size(f"nsims={nsims:,}", 4 * nsims * ntests, "Ask for fewer draws or fewer leads.")
     generator = np.random.default_rng(np.random.default_rng(rng).integers(2**63))
     observed = score.standardize(score.policy[:, None])
-    maxima = np.empty((ntests, 1 + nsims))
+    maxima = np.empty((ntests, 1 + nsims))  # over the orderings: the observed statistic, then the draws
     by_ordering, exceedances = [], np.zeros(ntests)
-    options: dict[str, Any] = {"desc": "Simulating the null", "unit": "draw", "leave": False, "miniters": 0}
+    options = {"desc": "Simulating the null", "unit": "draw", "leave": False, "miniters": 0}
     with tqdm(total=ntests * nsims, delay=PROGRESS_DELAY, disable=not progress, **options) as bar:
         for test, outcome in enumerate(outcomes.T):
             statistic = LeadStatistic(procedure, score, covariates, outcome, lambda: bar.update(0))
             by_ordering.append(statistic(observed)[:, 0])
             drawn = [by_ordering[-1].max(keepdims=True)]
-            for block in _null_surprises(procedure, score, nsims, copy.deepcopy(generator)):
+            for block in _null_innovations(procedure, score, nsims, copy.deepcopy(generator)):
                 values = statistic(block)
                 drawn.append(values.max(axis=0))
                 exceedances[test] += (values >= _just_below(drawn[0])).sum()
@@ -70,7 +55,7 @@ def run_tests(
             maxima[test] = np.concatenate(drawn)
     return LeadTests(
         statistic=maxima[:, 0],
-        pvalue=np.array([tail_shares(row)[0] for row in maxima]),
+        pvalue=np.array([rank_pvalues(row)[0] for row in maxima]),
         critical_value=np.array([critical_value(row[1:]) for row in maxima]),
         joint_pvalue=joint_pvalue(maxima),
         orderings=statistic.orderings,
@@ -79,8 +64,8 @@ def run_tests(
     )
 
 
-def tail_shares(values: Array) -> Array:
-    """For each value, the share of all of them that are at least as large."""
+def rank_pvalues(values: Array) -> Array:
+    """Each value's p-value among them all: the share that are at least as large, itself included."""
     return (len(values) - np.searchsorted(np.sort(values), _just_below(values))) / len(values)
 
 
@@ -91,12 +76,14 @@ def critical_value(simulated: Array) -> float:
 
 
 def joint_pvalue(statistics: Array) -> float:
-    """The share of columns whose smallest p-value is as small as that of the first, the observed one.
+    """The p-value of the smallest p-value over all tests.
 
-    Each row is a test, and each has a column with the least p-value that the draws allow. Such ties
-    go to the larger statistic, so that many tests can still give a small joint p-value.
+    `statistics` has a row for each test. Its first column is observed, and the others are draws. The result
+    is the share of columns whose smallest p-value is at most the first's. Ties, which are common at the
+    least possible p-value, go to the statistic that is larger relative to its row's mean. So many tests can
+    still give a small joint p-value.
     """
-    shares = np.array([tail_shares(row) for row in statistics])
+    shares = np.array([rank_pvalues(row) for row in statistics])
     smallest = shares.min(axis=0)
     relative = statistics / np.maximum(statistics.mean(axis=1, keepdims=True), np.finfo(float).tiny)
     size = np.where(shares == smallest, relative, 0).max(axis=0)
@@ -109,10 +96,14 @@ def _just_below(statistics: Array) -> Array:
     return statistics * (1 - 1e-9)
 
 
-def _null_surprises(
-    procedure: Procedure, score: Score, nsims: int, generator: np.random.Generator
+def _null_innovations(
+    procedure: Procedure, score: PropensityScore, nsims: int, generator: np.random.Generator
 ) -> Iterator[Array]:
-    """Blocks of standardized surprises that are unrelated to any outcome, one column per draw."""
+    """Blocks of standardised innovations drawn under the null, with one column per draw.
+
+    They come from policies redrawn from the score, or are standard normal multipliers as in Angrist and
+    Kuersteiner (2004, equation 10).
+    """
     nobs = len(score.policy)
     step = int(np.clip(_BLOCK_ELEMENTS // nobs, 8, _BLOCK_DRAWS))
     for start in range(0, nsims, step):

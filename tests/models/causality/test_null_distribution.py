@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, optimize, special
 from scipy.stats import qmc
 
-from unifinf.models.causality import null_draws as simulation
-from unifinf.models.causality.null_draws import critical_value, joint_pvalue, run_tests, tail_shares
+from unifinf.models.causality import null_distribution
+from unifinf.models.causality.null_distribution import critical_value, joint_pvalue, rank_pvalues, run_tests
 from unifinf.models.causality.orthants import CubeSums, grid_side
 from unifinf.models.causality.procedure import Procedure
 from unifinf.models.causality.propensity import fit_score
@@ -78,22 +78,22 @@ def test_pvalues_are_uniform_under_the_null(procedure):
     assert np.mean(np.array(pvalues) <= 0.2) == pytest.approx(0.2, abs=0.1)
 
 
-def test_tail_shares_count_ties_and_the_value_itself():
-    assert tail_shares(np.array([0.3, 0.1 + 0.2, 0.1, 0.5])).tolist() == [0.75, 0.75, 1, 0.25]
+def test_rank_pvalues_count_ties_and_the_value_itself():
+    assert rank_pvalues(np.array([0.3, 0.1 + 0.2, 0.1, 0.5])).tolist() == [0.75, 0.75, 1, 0.25]
 
 
 def test_exceeding_the_critical_value_is_a_pvalue_of_five_percent_or_less():
     simulated = np.arange(1.0, 200)
     critical = critical_value(simulated)
-    assert tail_shares(np.append(critical + 0.5, simulated))[0] <= 0.05
-    assert tail_shares(np.append(critical, simulated))[0] > 0.05
+    assert rank_pvalues(np.append(critical + 0.5, simulated))[0] <= 0.05
+    assert rank_pvalues(np.append(critical, simulated))[0] > 0.05
 
 
 def test_joint_pvalue_is_sidaks_for_independent_tests_and_free_for_copies():
     statistics = np.random.default_rng(6).random((5, 20_000))
     statistics[:, 0] = [0.98, 0.5, 0.5, 0.5, 0.5]
     assert joint_pvalue(statistics) == pytest.approx(1 - 0.98**5, abs=0.005)
-    assert joint_pvalue(statistics[[0, 0, 0]]) == tail_shares(statistics[0])[0]
+    assert joint_pvalue(statistics[[0, 0, 0]]) == rank_pvalues(statistics[0])[0]
 
 
 def test_joint_pvalue_is_exact_and_can_be_small_with_more_tests_than_draws():
@@ -116,7 +116,7 @@ def test_bound_is_never_below_the_simulated_pvalue_nor_above_k_factorial_times_i
     ("delay", "progress", "shown"), [(0, True, True), (0, False, False), (60, True, False)]
 )
 def test_progress_bar_appears_only_when_the_wait_is_long(monkeypatch, capsys, delay, progress, shown):
-    monkeypatch.setattr(simulation, "PROGRESS_DELAY", delay)
+    monkeypatch.setattr(null_distribution, "PROGRESS_DELAY", delay)
     rng = np.random.default_rng(9)
     score, z = null_design(rng, 50, 1)
     run_tests(Procedure("khmaladze", "vm", None), score, z, rng.normal(size=(50, 1)), 99, 0, progress)
