@@ -5,7 +5,7 @@ from scipy import linalg, signal
 from unifinf.models.trend import bandwidth
 from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.local_polynomial import LocalPolynomial
-from unifinf.models.trend.long_run_variance import error_process
+from unifinf.models.trend.long_run_variance import fit_error_process
 
 KERNEL = "epanechnikov"
 
@@ -25,7 +25,7 @@ def test_gcv_minimises_the_dense_criterion():
     hats = [hat(periods, share) for share in bandwidth.GCV_SHARES]
     scores = [np.mean((values - h @ values) ** 2) / (1 - np.trace(h) / len(h)) ** 2 for h in hats]
     assert 0 < np.argmin(scores) < len(scores) - 1
-    assert bandwidth.gcv_share(values, periods, KERNEL) == bandwidth.GCV_SHARES[np.argmin(scores)]
+    assert bandwidth.gcv_bandwidth(values, periods, KERNEL) == bandwidth.GCV_SHARES[np.argmin(scores)]
 
 
 def test_cp_minimises_the_dense_criterion():
@@ -35,20 +35,22 @@ def test_cp_minimises_the_dense_criterion():
     hats = [hat(periods, share) for share in shares]
     scores = [np.sum((values - h @ values) ** 2) + 2 * np.sum(h * covariance) for h in hats]
     errors = Autoregression(0.4, np.array([0.6]), np.full(2, 300))
-    found = bandwidth.cp_share(values, periods, KERNEL, errors) / bandwidth.UNDERSMOOTHING
+    found = bandwidth.cp_bandwidth(values, periods, KERNEL, errors) / bandwidth.UNDERSMOOTHING
     assert found == pytest.approx(shares[np.argmin(scores)], rel=0.1)
 
 
 def test_autocorrelation_fools_gcv_but_not_cp():
     periods = np.arange(500)
     samples = [series(500, 0.6, seed) for seed in range(5)]
-    assert {bandwidth.gcv_share(values, periods, KERNEL) for values in samples} == {0.02}
-    chosen = [bandwidth.cp_share(v, periods, KERNEL, error_process(v, periods, KERNEL)) for v in samples]
+    assert {bandwidth.gcv_bandwidth(values, periods, KERNEL) for values in samples} == {0.02}
+    chosen = [
+        bandwidth.cp_bandwidth(v, periods, KERNEL, fit_error_process(v, periods, KERNEL)) for v in samples
+    ]
     assert np.median(chosen) > 0.08
 
 
 def test_blocks_do_not_change_the_choice_in_a_long_series(monkeypatch):
     periods, values = np.arange(6000), series(6000, 0)
-    exact = bandwidth.gcv_share(values, periods, KERNEL)
+    exact = bandwidth.gcv_bandwidth(values, periods, KERNEL)
     monkeypatch.setattr(bandwidth, "_MOST_BLOCKS", 1200)
-    assert bandwidth.gcv_share(values, periods, KERNEL) == pytest.approx(exact, abs=0.0051)
+    assert bandwidth.gcv_bandwidth(values, periods, KERNEL) == pytest.approx(exact, abs=0.0051)

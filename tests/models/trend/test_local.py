@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from unifinf.models.trend.local_polynomial import Blocks, LocalPolynomial
+from unifinf.models.trend.local_polynomial import KERNELS, LocalPolynomial, TimeBlocks, kernel_at
 from unifinf.models.trend.smoother import Smoother
-from unifinf.models.trend.smoothing_kernels import KERNELS, kernel_weights
 
 TEXTBOOK = {
     "epanechnikov": lambda u: 3 / 4 * (1 - u**2),
@@ -85,11 +84,11 @@ def test_a_window_with_too_few_observations_gives_nan(gappy):
 
 def test_rounding_does_not_move_the_edge_of_the_window():
     assert 0.29 * 100 < 29
-    assert kernel_weights("uniform", np.array([29 / (0.29 * 100), 30 / 29])).tolist() == [1, 0]
+    assert kernel_at("uniform", np.array([29 / (0.29 * 100), 30 / 29])).tolist() == [1, 0]
 
 
 def test_blocks_skip_empty_runs():
-    blocks = Blocks.of(np.array([0, 1, 2, 7, 9]), 3)
+    blocks = TimeBlocks.of(np.array([0, 1, 2, 7, 9]), 3)
     assert blocks.numbers.tolist() == [0, 2, 3]
     assert blocks.means(np.array([1.0, 2, 6, 4, 5])).tolist() == [3, 4, 5]
 

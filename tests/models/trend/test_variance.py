@@ -6,10 +6,10 @@ from statsmodels.regression.linear_model import burg
 from statsmodels.tsa.arima_process import arma_acovf
 
 from unifinf.models.trend.autoregression import Autoregression
-from unifinf.models.trend.local_polynomial import Blocks
+from unifinf.models.trend.local_polynomial import TimeBlocks
 from unifinf.models.trend.long_run_variance import (
     block_mean_covariance,
-    error_process,
+    fit_error_process,
     subseries_length,
     subseries_variance,
 )
@@ -24,7 +24,7 @@ def test_burg_equals_statsmodels():
     errors = simulate([0.5, -0.3], (400,))
     fitted = Autoregression.fit(errors, np.arange(400), 4)
     assert_allclose(fitted.coefficients, burg(errors, 4, demean=False)[0], atol=1e-12)
-    assert fitted.shortened(np.log(400)).order == 2
+    assert fitted.select_order(np.log(400)).order == 2
 
 
 def test_moments_equal_statsmodels():
@@ -34,7 +34,7 @@ def test_moments_equal_statsmodels():
     assert 20 < len(found) < 2000
     assert_allclose(np.pad(found, (0, 2000 - len(found))), expected, atol=1e-8)
     assert_allclose(process.long_run_variance, 2 * expected.sum() - expected[0])
-    assert_allclose(process.with_level(0.5).autocovariances(3), expected[:4] + 0.5)
+    assert_allclose(process.plus_random_level(0.5).autocovariances(3), expected[:4] + 0.5)
 
 
 def test_lags_do_not_cross_gaps():
@@ -53,14 +53,14 @@ def test_degrees_of_freedom_describe_the_spread_of_the_long_run_variance():
 def test_the_long_run_variance_survives_the_removal_of_a_trend(rho):
     periods = np.arange(500)
     series = np.sin(periods / 80) + simulate([rho], (60, 500))
-    found = [error_process(values, periods, "epanechnikov").long_run_variance for values in series]
+    found = [fit_error_process(values, periods, "epanechnikov").long_run_variance for values in series]
     assert np.median(found) == pytest.approx((1 - rho) ** -2, rel=0.15)
 
 
 def test_a_strong_wiggly_trend_is_not_mistaken_for_persistence():
     periods = np.arange(2000)
     values = 10 * np.sin(periods / 40) + simulate([0], (2000,))
-    assert error_process(values, periods, "epanechnikov").long_run_variance == pytest.approx(1, rel=0.3)
+    assert fit_error_process(values, periods, "epanechnikov").long_run_variance == pytest.approx(1, rel=0.3)
 
 
 @pytest.mark.parametrize("width", [1, 3, 8, 50])
@@ -74,7 +74,7 @@ def test_the_covariance_of_block_means_equals_the_dense_one(width, partials):
     averaging = (periods // width == np.unique(periods // width)[:, None]).astype(float)
     averaging /= averaging.sum(axis=1, keepdims=True)
     expected = averaging @ autocovariances[abs(periods[:, None] - periods)] @ averaging.T
-    found = block_mean_covariance(process, periods, Blocks.of(periods, width))
+    found = block_mean_covariance(process, periods, TimeBlocks.of(periods, width))
     assert_allclose(found.toarray(), expected, atol=1e-7)
 
 

@@ -8,9 +8,9 @@ from scipy import linalg
 
 from unifinf._typing import Array
 
-# A partial autocorrelation is not estimated from fewer complete runs than this.
-_FEWEST_RUNS = 8
-# Autocovariances below this share of the long-run and the plain variance count as zero.
+# A partial autocorrelation is not estimated from fewer pairs of observations than this.
+_FEWEST_PAIRS = 8
+# An autocovariance counts as zero below this share of the variance, or of the long-run variance if less.
 _NEGLIGIBLE = 1e-9
 
 
@@ -24,11 +24,11 @@ class Autoregression:
     variance: float
     partials: Array
     counts: Array  # the number of observations behind the variance and each partial autocorrelation
-    unseen: float = 0.0  # the share of the variance that was added to what the residuals showed
+    unseen: float = 0.0  # the share of the variance that plus_random_level added
 
     @classmethod
     def fit(cls, residuals: Array, periods: Array, most_lags: int) -> "Autoregression":
-        """Burg's estimate, of that order or the highest that the data allow. No lag crosses a gap."""
+        """Burg's estimate, of order `most_lags` or the highest that the data allow. No lag crosses a gap."""
         variance = float(np.mean(residuals**2))
         forward, backward, ends = residuals, residuals, periods
         partials, counts = [], []
@@ -38,7 +38,7 @@ class Autoregression:
             if not follows.all():
                 forward, backward, ends = forward[follows], backward[follows], ends[follows]
             energy = forward @ forward + backward @ backward
-            if len(ends) < _FEWEST_RUNS or not energy > 1e-12 * variance * len(ends):
+            if len(ends) < _FEWEST_PAIRS or not energy > 1e-12 * variance * len(ends):
                 break
             partial = float(np.clip(2 * (forward @ backward) / energy, -1 + 1e-9, 1 - 1e-9))
             forward, backward = forward - partial * backward, backward - partial * forward
@@ -46,8 +46,11 @@ class Autoregression:
             counts.append(len(ends))
         return cls(variance, np.array(partials), np.array([len(periods), *counts]))
 
-    def shortened(self, penalty: float) -> "Autoregression":
-        """The order, at least 1, that an information criterion picks: a penalty of 2 per lag is AIC."""
+    def select_order(self, penalty: float) -> "Autoregression":
+        """The process cut to the order, at least 1, that minimises an information criterion.
+
+        A `penalty` per lag of 2 gives AIC, and one of log(n) gives BIC.
+        """
         if self.order == 0:
             return self
         criterion = np.cumsum(self.counts[1:] * np.log1p(-(self.partials**2)) + penalty)
@@ -72,7 +75,7 @@ class Autoregression:
 
     @cached_property
     def _levinson(self) -> tuple[Array, Array]:
-        """The coefficients, and the autocovariances from lag 0 to the order."""
+        """The coefficients, and the autocovariances from lag 0 to the order, by Levinson's recursion."""
         coefficients, covariances, unexplained = np.zeros(0), [self.variance], self.variance
         for partial in self.partials:
             covariances.append(partial * unexplained + coefficients @ covariances[:0:-1])
@@ -82,7 +85,11 @@ class Autoregression:
 
     @property
     def df(self) -> float:
-        """Degrees of freedom of the long-run variance: 2 over the variance of its logarithm."""
+        """Degrees of freedom of the estimated long-run variance: 2 over the variance of its logarithm.
+
+        By the delta method that is n / (1 + 2 v), where v / n is the variance of log(1 - sum of
+        coefficients).
+        """
         if self.order == 0:
             return float(self.counts[0])
         coefficients, covariances = self._levinson
@@ -91,7 +98,7 @@ class Autoregression:
         return max(float(self.counts[-1] / (1 + 2 * of_sum)), 1.0)
 
     def autocovariances(self, most: int) -> Array:
-        """From lag 0 until they die out, or to lag `most`."""
+        """The autocovariances from lag 0 until they are negligible, or to lag `most`."""
         from scipy import signal
 
         coefficients, first = self._levinson
@@ -101,15 +108,15 @@ class Autoregression:
         state = signal.lfiltic([1], polynomial, first[:0:-1])
         floor = _NEGLIGIBLE * min(self.variance, self.long_run_variance)
         parts = [first]
-        # In pieces, since recursing on past underflow is very slow.
+        # 512 lags at a time, since arithmetic on numbers that have underflowed is very slow.
         while (left := most + 1 - sum(map(len, parts))) and np.abs(parts[-1]).max() > floor:
             part, state = signal.lfilter([1], polynomial, np.zeros(min(left, 512)), zi=state)
             parts.append(part)
         covariances = np.concatenate(parts)
         return covariances[: np.flatnonzero(np.abs(covariances) >= floor)[-1] + 1]
 
-    def with_level(self, variance: float) -> "Autoregression":
-        """The autoregression of the same order after adding a random constant of that variance."""
+    def plus_random_level(self, variance: float) -> "Autoregression":
+        """The process of the same order whose autocovariances up to that order are larger by `variance`."""
         covariances = self._levinson[1] + variance
         coefficients, unexplained, partials = np.zeros(0), covariances[0], []
         for lag in range(1, self.order + 1):

@@ -1,14 +1,12 @@
 """A smooth trend in time beside linear regressors, after Kim (2011)."""
 
 import numbers
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from unifinf._checks import check_choice, check_flag, check_keys, listing
-from unifinf._typing import Array, PerRow
+from unifinf._typing import Array, CovKwds, DataLike, Freq, Missing, PerRow, State
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.expressions import names_in
@@ -18,21 +16,23 @@ from unifinf.data.sample import Sample
 from unifinf.data.time.order import RowOrder
 from unifinf.exceptions import DataWarning, InferenceWarning, warn
 from unifinf.models.trend.autoregression import Autoregression
-from unifinf.models.trend.bandwidth import cp_share, gcv_share
-from unifinf.models.trend.local_polynomial import isolation
-from unifinf.models.trend.long_run_variance import error_process
-from unifinf.models.trend.results import Choices, TrendResults
+from unifinf.models.trend.bandwidth import cp_bandwidth, gcv_bandwidth
+from unifinf.models.trend.local_polynomial import KERNELS, nearest_distances
+from unifinf.models.trend.long_run_variance import fit_error_process
+from unifinf.models.trend.results import TrendResults, TrendSettings
 from unifinf.models.trend.slopes import Slopes
-from unifinf.models.trend.smoothing_kernels import KERNELS
-from unifinf.models.trend.time_series import TimeSeries, on_own_step
+from unifinf.models.trend.time_series import TimeSeries, with_own_step
 from unifinf.storage.files import register
+
+_HAC_OPTIONS = ("maxlags", "kernel", "weights_func", "use_correction")
 
 
 class LocalTrend:
     """An outcome that is linear in some regressors, plus a smooth trend in time and a stationary error.
 
-    The slopes are least squares on first differences. The trend is a local linear fit to what the
-    regressors leave, and it carries the intercept.
+    The model is equation 1 of Kim (2011). The slopes are least squares on first differences (equation 10).
+    The trend is a local linear fit to the outcome less the regressors' part (equation 15), and it carries
+    the intercept.
 
     Parameters
     ----------
@@ -45,8 +45,9 @@ class LocalTrend:
         keep their place in time.
     bandwidth : {"auto", "gcv"} or float
         Half the width of the kernel's window, as a share of the time from the first row to the last.
-        ``"auto"`` allows for autocorrelated errors. ``"gcv"`` is Kim's choice, generalised
-        cross-validation between 0.02 and 0.5, which they drive to the lower limit.
+        ``"auto"`` is 0.85 times the minimiser of Mallows' Cp, and allows for autocorrelated errors.
+        ``"gcv"`` is Kim's choice, generalised cross-validation, here between 0.02 and 0.5.
+        Positively autocorrelated errors drive it to the lower limit.
     kernel : {"epanechnikov", "biweight", "triweight", "tricube", "triangular", "uniform"}
     subset : str, Series or array, optional
         True for the rows to use. Lags in the formula reach beyond them.
@@ -54,19 +55,23 @@ class LocalTrend:
         One step of time. It is inferred by default.
     missing : {"drop", "raise"}
         What to do about rows with missing values.
+
+    References
+    ----------
+    Kim, K. H. (2011). Inference of the Trend in a Partially Linear Model. Working paper.
     """
 
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: DataLike,
         *,
         time: PerRow = None,
         bandwidth: str | float = "auto",
         kernel: str = "epanechnikov",
         subset: PerRow = None,
-        freq: Any = None,
-        missing: str = "drop",
+        freq: Freq = None,
+        missing: Missing = "drop",
     ) -> None:
         _refuse_stacked_series(formula, data, time)
         dataset = Dataset(formula, data, time=time, subset=subset, freq=freq, missing=missing)
@@ -75,19 +80,48 @@ class LocalTrend:
                 "The formula of a trend takes no s(): the trend in time is implied. Write 'y ~ 1' or "
                 "'y ~ x' with time=, or use series() for a curve in another variable."
             )
-        self._set_up(on_own_step(dataset.sample(needs_time=True)), bandwidth, kernel)
+        self._set_up(with_own_step(dataset.sample(needs_time=True)), bandwidth, kernel)
         _warn_of_lagged_outcomes(dataset)
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> "LocalTrend":
-        """The model of a formula and data. The options are those of the class."""
-        return cls(formula, data, **options)
+    def from_formula(
+        cls,
+        formula: str,
+        data: DataLike,
+        *,
+        time: PerRow = None,
+        bandwidth: str | float = "auto",
+        kernel: str = "epanechnikov",
+        subset: PerRow = None,
+        freq: Freq = None,
+        missing: Missing = "drop",
+    ) -> "LocalTrend":
+        """A smooth trend in time beside linear regressors. See :class:`LocalTrend` for the options.
+
+        Examples
+        --------
+        >>> res = uif.trend("diff(inflation) ~ unemployment", data, time="date").fit()  # doctest: +SKIP
+        >>> res.natural_rate("unemployment").plot()  # doctest: +SKIP
+        """
+        return cls(
+            formula,
+            data,
+            time=time,
+            bandwidth=bandwidth,
+            kernel=kernel,
+            subset=subset,
+            freq=freq,
+            missing=missing,
+        )
 
     @classmethod
-    def _from_sample(cls, sample: Sample, bandwidth: str | float, kernel: str) -> "LocalTrend":
+    def _load(cls, state: State) -> TrendResults:
+        """The results that TrendResults._state describes."""
         model = cls.__new__(cls)
-        model._set_up(sample, bandwidth, kernel)
-        return model
+        model._set_up(state["sample"], state["rule"], state["kernel"])
+        if state["errors"] is not None:
+            model._errors = Autoregression(**state["errors"])
+        return TrendResults(model, TrendSettings(**state["choices"]))
 
     def _set_up(self, sample: Sample, bandwidth: str | float, kernel: str) -> None:
         self.bandwidth = _check_bandwidth(bandwidth)
@@ -101,7 +135,7 @@ class LocalTrend:
     def fit(
         self,
         *,
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: CovKwds = None,
         bias_correction: str | None = "auto",
         small_sample: bool = True,
     ) -> TrendResults:
@@ -127,11 +161,9 @@ class LocalTrend:
         check_choice("bias_correction", bias_correction, ("auto", "jackknife", None))
         small_sample = check_flag("small_sample", small_sample)
         hac = CovarianceOptions.of("HAC", cov_kwds)
-        check_keys(
-            "cov_kwds of a trend", cov_kwds or {}, ("maxlags", "kernel", "weights_func", "use_correction")
-        )
-        choices = Choices(
-            self._share(),
+        check_keys("cov_kwds of a trend", cov_kwds or {}, _HAC_OPTIONS)
+        settings = TrendSettings(
+            self._choose_bandwidth(),
             None if bias_correction is None else "jackknife",
             small_sample,
             self._slopes.lag_weights(hac),
@@ -139,12 +171,12 @@ class LocalTrend:
             hac.correction is not None,
         )
         self._warn_of_rare_changes()
-        for note in self._series.stray_notes():
+        for note in self._series.isolation_notes():
             warn(note, DataWarning)
-        return TrendResults(self, choices)
+        return TrendResults(self, settings)
 
     def _warn_of_rare_changes(self) -> None:
-        names = [name for name, rare in zip(self.exog_names, self._slopes.rest_on_few_changes) if rare]
+        names = [name for name, rare in zip(self.exog_names, self._slopes.has_few_changes) if rare]
         if names:
             warn(
                 f"The slope of {listing(names)} rests on a few changes from one period to the next, which it "
@@ -158,36 +190,36 @@ class LocalTrend:
         return Slopes.of(self._series)
 
     @cached_property
-    def _net_outcome(self) -> Array:
+    def _partial_resid(self) -> Array:
         """The outcome less the regressors' part, in time order."""
         return self._series.y - self._slopes.coefficients @ self._series.x
 
     @cached_property
     def _errors(self) -> Autoregression:
-        return error_process(self._net_outcome, self._series.periods, self.kernel)
+        return fit_error_process(self._partial_resid, self._series.periods, self.kernel)
 
-    def _share(self) -> float:
-        values, series = self._net_outcome, self._series
+    def _choose_bandwidth(self) -> float:
+        """The bandwidth as a share of the sample. It must reach from every row to at least one other."""
+        values, series = self._partial_resid, self._series
         if self.bandwidth == "auto":
-            share = cp_share(values, series.periods, self.kernel, self._errors)
+            share = cp_bandwidth(values, series.periods, self.kernel, self._errors)
         elif self.bandwidth == "gcv":
-            share = gcv_share(values, series.periods, self.kernel)
+            share = gcv_bandwidth(values, series.periods, self.kernel)
         else:
             share = float(self.bandwidth)
-        distances = isolation(series.periods)
+        distances = nearest_distances(series.periods)
         if not share * series.span > distances.max() * (1 + 1e-9):
             row = int(np.argmax(distances))
             raise ValueError(
-                f"bandwidth={self.bandwidth!r} cannot fit a line at {series.timeline.name} = "
-                f"{series.timeline.times[[row]].astype(str)[0]}: the nearest other observation is "
-                f"{distances[row]:.0f} of the {series.span:,} periods away. Pass a bandwidth above "
-                f"{distances[row] / series.span:.3g}, or leave isolated rows out."
+                f"bandwidth={self.bandwidth!r} cannot fit a line at {series.date(row)}: the nearest other "
+                f"observation is {distances[row]:.0f} of the {series.span:,} periods away. Pass a bandwidth "
+                f"above {distances[row] / series.span:.3g}, or leave isolated rows out."
             )
         return share
 
 
-def _refuse_stacked_series(formula: str, data: Any, time: PerRow) -> None:
-    """Do so before a lag in the formula does, whose remedy is one for panels."""
+def _refuse_stacked_series(formula: str, data: DataLike, time: PerRow) -> None:
+    """Refuse repeated times before a lag in the formula does, since its message would suggest entity=."""
     has_shifts, frame = parse_formula(formula).has_shifts, as_frame(data)
     if has_shifts and len(frame) and RowOrder(frame, None, time, None).has_time:
         RowOrder(frame, None, time, "observed").calendar.require_unique(
@@ -209,7 +241,7 @@ def _warn_of_lagged_outcomes(dataset: Dataset) -> None:
             )
 
 
-def _check_bandwidth(bandwidth: Any) -> str | float:
+def _check_bandwidth(bandwidth: object) -> str | float:
     if isinstance(bandwidth, str):
         return check_choice("bandwidth", bandwidth, ("auto", "gcv"))
     if isinstance(bandwidth, bool) or not isinstance(bandwidth, numbers.Real):
@@ -222,34 +254,5 @@ def _check_bandwidth(bandwidth: Any) -> str | float:
     return float(bandwidth)
 
 
-def trend(
-    formula: str,
-    data: Any,
-    *,
-    time: PerRow = None,
-    bandwidth: str | float = "auto",
-    kernel: str = "epanechnikov",
-    subset: PerRow = None,
-    freq: Any = None,
-    missing: str = "drop",
-) -> LocalTrend:
-    """A smooth trend in time beside linear regressors. See :class:`LocalTrend` for the options.
-
-    Examples
-    --------
-    >>> res = uif.trend("diff(inflation) ~ unemployment", data, time="date").fit()  # doctest: +SKIP
-    >>> res.natural_rate("unemployment").plot()  # doctest: +SKIP
-    """
-    return LocalTrend(
-        formula,
-        data,
-        time=time,
-        bandwidth=bandwidth,
-        kernel=kernel,
-        subset=subset,
-        freq=freq,
-        missing=missing,
-    )
-
-
-register("trend", TrendResults._restore)
+trend = LocalTrend.from_formula
+register("trend", LocalTrend._load)

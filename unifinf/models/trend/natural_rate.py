@@ -15,9 +15,10 @@ from unifinf.inference.student import student_quantile
 
 
 class NaturalRate(DerivedCurve):
-    """Where the expected outcome crosses zero, with its error by the delta method.
+    """The rate, level - curve / slope, with its error by the delta method (Kim 2011, equation 24).
 
-    `source` has the regressor at `level`, and `slope` is its Gaussian vector times `weights`.
+    `source` is the expected outcome with the regressor at `level`. `slope` is the regressor's long-run
+    slope, whose estimation error is `weights` times the source's Gaussian vector.
     """
 
     def __init__(self, source: Curve, name: str, level: float, slope: float, weights: Array) -> None:
@@ -32,9 +33,8 @@ class NaturalRate(DerivedCurve):
         distance = -outcome.center / self.slope
         count = len(self.entries)
         places = np.repeat(np.arange(len(outcome)), count), np.tile(self.entries, len(outcome))
-        of_slope = sparse.csr_array(
-            (np.outer(distance, self.weights).ravel(), places), shape=outcome.matrix.shape
-        )
+        values = np.outer(distance, self.weights).ravel()
+        of_slope = sparse.csr_array((values, places), shape=outcome.matrix.shape)
         loadings = (outcome.matrix + of_slope) / -self.slope
         estimate = self.level - outcome.estimate / self.slope
         sampling = outcome.sampling
@@ -60,29 +60,27 @@ def rate_band(rate: NaturalRate, request: Request, alpha: float, nsims: int, rng
         quantile = student_quantile(gaussian, process.df)
         limits = process.center + fieller(process.se, relative_variance, relative_cov, quantile)
         frame[f"{prefix}lower"], frame[f"{prefix}upper"] = limits[:, part.given_order]
-    if np.isinf(frame["upper"]).any():
+    if unbounded := np.isinf(frame["upper"]).sum():
+        where = "" if unbounded == len(frame) else f" at {unbounded:,} of its {len(frame):,} points"
         slope = "slope" if len(rate.entries) == 1 else "long-run slope"
         needed = student_quantile(band.critical_value, process.df).max()
         warn(
             f"The {slope} of {rate.name} is too weak to bound the natural rate: it is {rate.slope:.3g}, "
             f"which lies {relative_variance**-0.5:.1f} standard errors from zero, and this band needs "
-            f"{needed:.1f}. The band is unbounded{_where(np.isinf(frame['upper']))}. A fit with "
+            f"{needed:.1f}. The band is unbounded{where}. A fit with "
             "small_sample=False takes the slope as known, and so hides this.",
             InferenceWarning,
         )
     return replace(band, _frame=frame)
 
 
-def _where(unbounded: Array) -> str:
-    return "" if unbounded.all() else f" at {unbounded.sum():,} of its {len(unbounded):,} points"
-
-
 def fieller(se: Array, relative_variance: float, relative_cov: Array, quantile: Array) -> Array:
-    """The least and the greatest distance from the estimated rate that a t test accepts.
+    """Fieller's limits, as distances from the estimated rate: the d that a t test does not reject.
 
-    At a distance d the fitted outcome over the slope is d, with the variance
-    se^2 - 2 d relative_cov + d^2 relative_variance. Where the slope itself is not significant, the
-    accepted set reaches to infinity on both sides.
+    At a distance d the fitted outcome over the slope is d, with the variance se^2 - 2 d relative_cov + d^2
+    relative_variance. `relative_variance` is the slope's variance over its square, and `relative_cov` its
+    covariance with the rate over the slope. Where the slope itself is not significant at `quantile`, both
+    limits are infinite.
     """
     curvature = 1 - quantile**2 * relative_variance
     bounded = curvature > 0

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from unifinf._checks import check_choice, check_share
-from unifinf._typing import Array, Seed
+from unifinf._typing import Array, At, DataLike, Grid, Seed, State, TermName
 from unifinf.data.sample import sample_facts
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.band import Band
@@ -21,34 +21,35 @@ from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED
 from unifinf.models.base import Results
 from unifinf.models.coefficients import Coefficients
 from unifinf.models.curve_methods import CurveMethods
-from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.local_polynomial import LocalPolynomial
 from unifinf.models.trend.long_run_variance import block_mean_covariance, subseries_length, subseries_variance
 from unifinf.models.trend.natural_rate import NaturalRate, rate_band
-from unifinf.models.trend.new_times import TrendRows, new_rows
 from unifinf.models.trend.slopes import larger_cov
-from unifinf.models.trend.smoother import Smoother
+from unifinf.models.trend.smoother import AxisSmoother, Smoother
 from unifinf.models.trend.steady_state import SteadyState
-from unifinf.models.trend.trend_curve import Smoothing, TrendCurve, calibrated_sampling, published_sampling
+from unifinf.models.trend.time_series import PredictionRows, prediction_rows
+from unifinf.models.trend.trend_curve import TrendCurve, calibrated_sampling, published_sampling
 from unifinf.report.summary import Column, Summary, number
 
 if TYPE_CHECKING:
+    from statsmodels.regression.linear_model import PredictionResults
+
     from unifinf.models.trend.model import LocalTrend
 
-# If the pilot fit takes more of the errors' variance than this, too little is left to infer the rest.
-_MOST_UNSEEN = 0.4
-# The published band is simulated observation by observation in series of up to twice this length.
+# Bands warn of persistent errors if the correction for the pilot fit is over this share of their variance.
+_MOST_ADDED_VARIANCE = 0.4
+# The published band is simulated on at least this many blocks: period by period, in a series under 1,000.
 _PUBLISHED_BLOCKS = 500
 
 
 @dataclass(frozen=True)
-class Choices:
-    """What the user and the data chose. Saved files hold these fields by name."""
+class TrendSettings:
+    """The options of a fit, once the data have settled the automatic ones. Saved files hold them by name."""
 
-    bandwidth: float
+    bandwidth: float  # as a share of the sample
     bias_correction: str | None
     small_sample: bool
-    lag_weights: Array
+    lag_weights: Array  # this and the next two are of the slopes' HAC covariance
     lag_kernel: str
     use_correction: bool
 
@@ -76,23 +77,23 @@ class TrendResults(CurveMethods, Coefficients, Results):
     cov_type = "HAC"
     model: "LocalTrend"
 
-    def __init__(self, model: "LocalTrend", choices: Choices) -> None:
-        self.model, self._choices = model, choices
-        self.bandwidth = choices.bandwidth
-        self.bias_correction = choices.bias_correction
-        self.small_sample = choices.small_sample
-        self.maxlags = len(choices.lag_weights) - 1
+    def __init__(self, model: "LocalTrend", settings: TrendSettings) -> None:
+        self.model, self._settings = model, settings
+        self.bandwidth = settings.bandwidth
+        self.bias_correction = settings.bias_correction
+        self.small_sample = settings.small_sample
+        self.maxlags = len(settings.lag_weights) - 1
         self._sample, self._series = model._sample, model._series
         self.nobs = self._sample.nobs
         smoother = Smoother(self._series.periods, model.kernel, self.bandwidth * self._series.span)
         self._smoother = smoother if self.small_sample else replace(smoother, fewest_blocks=_PUBLISHED_BLOCKS)
-        self._smoothing = Smoothing(self._series, self._smoother, self.bias_correction is not None)
+        self._smoothing = AxisSmoother(self._series, self._smoother, self.bias_correction is not None)
 
     @cached_property
     def _fit(self) -> tuple[Array, float]:
-        """The trend in time order, and its effective number of parameters."""
+        """The trend in time order, and its effective number of parameters: the hat matrix's trace."""
         local = LocalPolynomial(self._series.periods, self.model.kernel, self._smoother.bandwidth)
-        fit, leverage = local.fit_with_leverage(self.model._net_outcome)
+        fit, leverage = local.fit_with_leverage(self.model._partial_resid)
         return fit, float(leverage.sum())
 
     @property
@@ -104,7 +105,7 @@ class TrendResults(CurveMethods, Coefficients, Results):
     @property
     def resid(self) -> pd.Series:
         """The outcome less the fitted values, under the labels of the data's rows."""
-        resid = self._series.in_sample_order(self.model._net_outcome - self._fit[0])
+        resid = self._series.in_sample_order(self.model._partial_resid - self._fit[0])
         return pd.Series(resid, index=self._sample.index)
 
     @property
@@ -130,11 +131,14 @@ class TrendResults(CurveMethods, Coefficients, Results):
 
     @cached_property
     def long_run_std(self) -> float:
-        """The root of the errors' long-run variance: autoregressive, or Kim's with ``small_sample=False``."""
+        """The root of the errors' long-run variance.
+
+        It is that of their autoregression; with ``small_sample=False``, equation 21 of Kim (2011).
+        """
         if self.small_sample:
             return math.sqrt(self.model._errors.long_run_variance)
         length = subseries_length(self.nobs)
-        variance = subseries_variance(self.model._net_outcome, self._series.periods, length)
+        variance = subseries_variance(self.model._partial_resid, self._series.periods, length)
         if math.isnan(variance):
             raise ValueError(
                 f"No two adjacent subseries of {length} periods have data, so the subseries variance does "
@@ -145,10 +149,10 @@ class TrendResults(CurveMethods, Coefficients, Results):
     def natural_rate(
         self,
         name: str,
-        at: Any = "mean",
+        at: At = "mean",
         *,
         alpha: float = 0.05,
-        grid: Any = None,
+        grid: Grid = None,
         trim: float = 0,
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
@@ -186,18 +190,18 @@ class TrendResults(CurveMethods, Coefficients, Results):
         return self._labelled(rate_band(rate, Request(grid=grid, trim=trim), alpha, nsims, rng))
 
     @wraps(CurveMethods.band)
-    def band(self, term: str | int | None = None, **options: Any) -> Band:
+    def band(self, term: TermName = None, **options: Any) -> Band:
         return self._labelled(super().band(term, **options), int(np.sum(options.get("deriv", 0))))
 
     def _labelled(self, band: Band, deriv: int = 0) -> Band:
-        """With whole times as integers, if the data have them so, and with the unit of a derivative."""
+        """The band, with integer times if the data have them, and a derivative's unit in its label."""
         frame, times = band._frame, self._series.timeline.times
         if times.dtype.kind in "iu" and (frame.index % 1 == 0).all():
             frame = frame.set_axis(frame.index.astype(times.dtype))
         unit = f", per {self._series.unit}{' squared' * (deriv == 2)}" if deriv else ""
         return replace(band, _frame=frame, _quantity=band._quantity + unit)
 
-    def predict(self, exog: Any = None) -> pd.Series:
+    def predict(self, exog: DataLike | None = None) -> pd.Series:
         """The trend plus the regressors' part, at times within the sample.
 
         Parameters
@@ -212,10 +216,10 @@ class TrendResults(CurveMethods, Coefficients, Results):
         """
         if exog is None:
             return self.fittedvalues
-        rows = new_rows(exog, self._sample, self._series, self._smoothing)
+        rows = prediction_rows(exog, self._sample, self._series, self._smoothing.axis)
         return pd.Series(self._predicted(rows), index=rows.labels)
 
-    def get_prediction(self, exog: Any = None) -> Any:
+    def get_prediction(self, exog: DataLike | None = None) -> "PredictionResults":
         """Predictions with their pointwise standard errors, as in statsmodels.
 
         These have no bias correction and use normal quantiles: for inference on the trend, use
@@ -232,16 +236,16 @@ class TrendResults(CurveMethods, Coefficients, Results):
         """
         from statsmodels.regression.linear_model import PredictionResults
 
-        rows = new_rows(exog, self._sample, self._series, self._smoothing)
+        rows = prediction_rows(exog, self._sample, self._series, self._smoothing.axis)
         variance = np.full(len(rows.labels), np.nan)
         plain = replace(self._curve(None, "zero"), smoothing=replace(self._smoothing, corrected=False))
         variance[rows.usable] = plain.variance_at(rows.times, rows.x)
         scale = float(np.sum(self.resid**2)) / self.df_resid
         return PredictionResults(self._predicted(rows), variance, scale, self.df_resid, "norm", rows.labels)
 
-    def _predicted(self, rows: TrendRows) -> Array:
+    def _predicted(self, rows: PredictionRows) -> Array:
         values = np.full(len(rows.usable), np.nan)
-        trend = self._smoothing.fit(self.model._net_outcome, rows.times)
+        trend = self._smoothing.fit(self.model._partial_resid, rows.times)
         values[rows.usable] = trend + self.params.to_numpy() @ rows.x
         return values
 
@@ -254,6 +258,10 @@ class TrendResults(CurveMethods, Coefficients, Results):
             One less the confidence level of the slopes' intervals.
         """
         series, model, alpha = self._series, self.model, check_share("alpha", alpha)
+        if self.small_sample:
+            errors = f"AR({model._errors.order}), {model._errors.df:,.0f} df"
+        else:
+            errors = f"subseries of {subseries_length(self.nobs)}"
         facts = sample_facts(self._sample)
         facts += [("Missing Periods", f"{series.span - self.nobs:,}")] if series.span > self.nobs else []
         facts += [
@@ -263,43 +271,31 @@ class TrendResults(CurveMethods, Coefficients, Results):
             ("Periods Each Side", f"{self._smoother.bandwidth:,.1f}"),
             ("Bias Correction", self.bias_correction or "none"),
             ("Long-Run Std.", number(self.long_run_std)),
-            ("Errors", self._errors_words()),
+            ("Errors", errors),
             ("Band", "studentised" if self.small_sample else "constant width"),
             ("Derivatives", f"per {series.unit}"),
         ]
-        notes = self._notes_on_time()
+        notes, step = series.isolation_notes(), self._sample.recipe.step
+        if step not in (None, series.timeline.step):
+            notes.append(f"Lags and differences in the formula move by the step of all the data: {step}.")
         if not series.names:
             return Summary("Local Linear Trend", facts, [], notes)
         notes += [
             f"The slopes are least squares on {len(model._slopes.periods):,} first differences. Bands and "
             f"tests {'include their sampling error' if self.small_sample else 'take them as known'}."
         ]
-        facts += [("Covariance Type", "HAC"), ("Lags", f"{self.maxlags} ({self._choices.lag_kernel})")]
+        facts += [("Covariance Type", "HAC"), ("Lags", f"{self.maxlags} ({self._settings.lag_kernel})")]
         return Summary("Local Linear Trend", facts, [self._coefficient_table(series.names, alpha)], notes)
-
-    def _notes_on_time(self) -> list[str]:
-        notes, step = self._series.stray_notes(), self._sample.recipe.step
-        if step not in (None, self._series.timeline.step):
-            notes.append(f"Lags and differences in the formula move by the step of all the data: {step}.")
-        return notes
 
     def _bandwidth_words(self) -> str:
         rule = self.model.bandwidth
         return f"{self.bandwidth:.3g}" + (f" ({rule})" if isinstance(rule, str) else "")
 
-    def _errors_words(self) -> str:
-        if self.small_sample:
-            return f"AR({self.model._errors.order}), {self.model._errors.df:,.0f} df"
-        return f"subseries of {subseries_length(self.nobs)}"
-
     def _column(self) -> Column:
-        facts = {"Bandwidth": self._bandwidth_words(), "Kernel": self.model.kernel}
+        facts: dict[str, object] = {"Bandwidth": self._bandwidth_words(), "Kernel": self.model.kernel}
         facts |= {"Covariance": self.cov_type} if self._series.names else {}
-        return Column(
-            self._sample.outcome,
-            self._coefficient_frame(),
-            facts | {"Long-run std.": self.long_run_std, "N": self.nobs, "R-squared": self.rsquared},
-        )
+        facts |= {"Long-run std.": self.long_run_std, "N": self.nobs, "R-squared": self.rsquared}
+        return Column(self._sample.outcome, self._coefficient_frame(), facts)
 
     def _flatness_pvalues(self) -> dict[str, float]:
         return {"Curve is flat (p-value)": self.spec_test("constant").pvalue}
@@ -308,52 +304,55 @@ class TrendResults(CurveMethods, Coefficients, Results):
         return pd.Series(self.model._slopes.coefficients, index=pd.Index(self._series.names, dtype=object))
 
     def _coefficient_cov(self) -> Array:
-        return self.model._slopes.hac(self._choices.lag_weights, self._choices.use_correction)
+        return self.model._slopes.hac(self._settings.lag_weights, self._settings.use_correction)
 
     @property
     def _df_inference(self) -> float:
         return self.model._slopes.df_resid
 
     @cached_property
-    def _rounding(self) -> float:
-        """The least variance of the errors, so that a series without noise has no rounding errors tested."""
+    def _variance_floor(self) -> float:
+        """(1e-13 max|y|)^2, which keeps the tests on a series without noise from testing rounding errors."""
         return float(1e-13 * np.abs(self._series.y).max()) ** 2
 
     @cached_property
     def _sampling(self) -> Sampling:
+        """The distribution of the errors' block means and of the slopes' estimation errors."""
         if not self.small_sample:
-            variance = max(self.long_run_std**2, self._rounding)
+            variance = max(self.long_run_std**2, self._variance_floor)
             return published_sampling(self._smoother, variance, len(self._series.names))
         errors = self.model._errors
         cov = block_mean_covariance(errors, self._series.periods, self._smoother.blocks)
-        cov = sparse.csr_array(cov + self._rounding * sparse.identity(cov.shape[0]))
+        cov = sparse.csr_array(cov + self._variance_floor * sparse.identity(cov.shape[0]))
         if not self._series.names:
             return Sampling(cov, errors.df)
-        # HAC is robust to changing variance, but is too small for a regressor that seldom changes.
+        # HAC is robust to changing variance, but is too small for a regressor that seldom changes. So the
+        # slopes get the larger of it and the autoregression's covariance, with the degrees of freedom of
+        # a Bartlett kernel, 1.5 n / (maxlags + 1).
         slopes = self.model._slopes
         larger = larger_cov(self._cov, slopes.implied_cov(errors))
         return calibrated_sampling(cov, errors.df, larger, slopes.df_resid / max((self.maxlags + 1) / 1.5, 1))
 
-    def _curve(self, term: Any, at: Any) -> TrendCurve:
-        series = self._series
-        if term not in (None, 0, "trend", series.timeline.name):
+    def _curve(self, term: TermName, at: At) -> TrendCurve:
+        if term not in (None, 0, "trend", self._series.timeline.name):
             raise ValueError(f"This fit has one curve, the trend, and no term {term!r}. Leave term out.")
         return self._curve_at(self._held(at))
 
     def _curve_at(self, held: Array) -> TrendCurve:
-        series = self._series
+        """The trend plus the regressors' part, with the regressors at the values `held`."""
         if self.small_sample:
             self._warn_if_persistent()
         return TrendCurve(
             self._smoothing,
-            self.model._net_outcome + held @ self.model._slopes.coefficients,
-            self._smoothing.block_means(series.x) - held,
+            self.model._partial_resid + held @ self.model._slopes.coefficients,
+            self._smoothing.block_means(self._series.x) - held,
             self._sampling,
             f"trend in {self._sample.outcome}",
-            dict(zip(series.names, held.tolist())),
+            dict(zip(self._series.names, held.tolist())),
         )
 
-    def _held(self, at: Any) -> Array:
+    def _held(self, at: At) -> Array:
+        """The value at which `at` holds each regressor."""
         x = self._series.x
         means = np.array([row.mean() for row in x])
         if isinstance(at, Mapping):
@@ -364,10 +363,10 @@ class TrendResults(CurveMethods, Coefficients, Results):
 
     def _warn_if_persistent(self) -> None:
         errors = self.model._errors
-        if errors.unseen <= _MOST_UNSEEN or errors.variance <= self._rounding:
+        if errors.unseen <= _MOST_ADDED_VARIANCE or errors.variance <= self._variance_floor:
             return
-        if stray := self._series.stray_notes():
-            warn(f"The errors cannot be told from the trend. {stray[0]}", InferenceWarning)
+        if isolated := self._series.isolation_notes():
+            warn(f"The errors cannot be told from the trend. {isolated[0]}", InferenceWarning)
         else:
             warn(
                 f"The errors are too persistent to be told from a trend in {self.nobs:,} observations. The "
@@ -376,21 +375,12 @@ class TrendResults(CurveMethods, Coefficients, Results):
                 InferenceWarning,
             )
 
-    def _state(self) -> dict[str, Any]:
+    def _state(self) -> State:
         errors = self.model._errors if self.small_sample else None
         return {
             "sample": self._sample.storable(),
             "rule": self.model.bandwidth,
             "kernel": self.model.kernel,
-            "choices": asdict(self._choices),
+            "choices": asdict(self._settings),
             "errors": errors and asdict(errors),
         }
-
-    @classmethod
-    def _restore(cls, state: dict[str, Any]) -> "TrendResults":
-        from unifinf.models.trend.model import LocalTrend
-
-        model = LocalTrend._from_sample(state["sample"], state["rule"], state["kernel"])
-        if state["errors"] is not None:
-            model._errors = Autoregression(**state["errors"])
-        return cls(model, Choices(**state["choices"]))

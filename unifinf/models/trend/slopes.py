@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from unifinf._checks import listing
-from unifinf._linalg import positive_part
+from unifinf._linalg import positive_part, scaled_eigh
 from unifinf._typing import Array
 from unifinf.covariance.kernels import automatic_lags, kernel_sum, kernel_weights, lagged_products
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.time_series import TimeSeries
 
+# The least number of differences beyond one for each slope.
 _SPARE_DIFFERENCES = 5
-# A slope that rests on fewer changes than this fits them too well for their residuals to tell its error.
+# A slope that rests on fewer differences than this fits them almost exactly, so its HAC error is too small.
 _FEWEST_CHANGES = 4
 
 
@@ -22,7 +23,7 @@ class Slopes:
     """Least squares on first differences, equation 10 of Kim (2011). No difference bridges a gap."""
 
     coefficients: Array
-    weights: Array  # of each difference of the outcome, one row per coefficient
+    weights: Array  # inv(X'X) X' for the differenced regressors X: a row for each coefficient
     resid: Array
     periods: Array  # in which each difference ends
 
@@ -51,8 +52,11 @@ class Slopes:
         return len(self.resid) - len(self.coefficients)
 
     @property
-    def rest_on_few_changes(self) -> Array:
-        """For each slope, whether a few differences decide it, as for a dummy for one break or event."""
+    def has_few_changes(self) -> Array:
+        """For each slope, whether it rests on fewer than 4 differences, as a dummy for one event does.
+
+        The effective number of differences is (sum of w^2)^2 / (sum of w^4), for the slope's weights w.
+        """
         squares = self.weights**2
         return squares.sum(axis=1) ** 2 < _FEWEST_CHANGES * (squares**2).sum(axis=1)
 
@@ -60,9 +64,8 @@ class Slopes:
         """The HAC kernel at the lags given, or at as many as the residuals call for."""
         most = int(self.periods[-1] - self.periods[0])
         if options.maxlags is None:
-            return kernel_weights(
-                options.kernel, automatic_lags(lagged_products(self.resid, self.periods), most)
-            )
+            lags = automatic_lags(lagged_products(self.resid, self.periods), most)
+            return kernel_weights(options.kernel, lags)
         if options.maxlags > most:
             raise ValueError(
                 f"maxlags={options.maxlags} must be below the {most + 1:,} periods of differences."
@@ -70,6 +73,7 @@ class Slopes:
         return kernel_weights(options.kernel, options.maxlags)
 
     def hac(self, lag_weights: Array, use_correction: bool) -> Array:
+        """The HAC covariance of the slopes; with `use_correction`, times n / (n - k)."""
         if len(self.coefficients) == 0:
             return np.zeros((0, 0))
         influence = (self.weights * self.resid).T
@@ -77,7 +81,7 @@ class Slopes:
         return cov * (len(self.resid) / self.df_resid if use_correction else 1)
 
     def implied_cov(self, errors: Autoregression) -> Array:
-        """The covariance if the errors follow that process, whatever the regressors."""
+        """The covariance of the slopes if the errors, in levels, follow that autoregression."""
         from scipy import signal
 
         on_levels = np.zeros((len(self.weights), self.periods[-1] + 1))
@@ -89,7 +93,7 @@ class Slopes:
 
 
 def _require_identified(series: TimeSeries, dx: Array, periods: Array) -> None:
-    """Refuse a regressor that the trend, as a cubic, and the earlier regressors account for."""
+    """Refuse a regressor whose differences are collinear with a cubic trend's and earlier regressors'."""
     of_cubic = np.polynomial.legendre.legvander(2 * periods / series.span - 1, 2)
     left = np.abs(np.diag(np.linalg.qr(np.column_stack([of_cubic, dx.T]), mode="r")))[3:]
     rounding = 1e-13 * np.linalg.norm(series.x, axis=1)
@@ -103,12 +107,12 @@ def _require_identified(series: TimeSeries, dx: Array, periods: Array) -> None:
 
 
 def larger_cov(hac: Array, implied: Array) -> Array:
-    """The larger of the two along each axis of the coordinates in which both are diagonal.
+    """A covariance that is at least as large as both.
 
-    Those do not depend on how the regressors are written. `hac` may be indefinite; `implied` is not.
+    In the coordinates where `implied` is the identity and `hac` is diagonal, it takes the larger variance
+    on each axis. So it does not depend on how the regressors are written. `hac` may be indefinite.
     """
-    scale = np.sqrt(np.where(np.diag(implied) > 0, np.diag(implied), 1))
-    values, vectors = np.linalg.eigh(implied / np.outer(scale, scale))
+    scale, values, vectors = scaled_eigh(implied)
     kept = values > 1e-14 * values[-1]
     if not kept.any():  # a series without noise
         return positive_part(hac)
@@ -116,4 +120,4 @@ def larger_cov(hac: Array, implied: Array) -> Array:
     whitening = vectors / roots / scale[:, None]
     ratios, axes = np.linalg.eigh(whitening.T @ hac @ whitening)
     back = scale[:, None] * (vectors * roots) @ axes
-    return np.asarray(hac + (back * np.maximum(1 - ratios, 0)) @ back.T)
+    return hac + (back * np.maximum(1 - ratios, 0)) @ back.T

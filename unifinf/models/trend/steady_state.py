@@ -11,7 +11,7 @@ from unifinf.data.formulas.coding import Coding, TermCoding
 from unifinf.data.formulas.expressions import parse
 from unifinf.data.formulas.smooth import display_name
 from unifinf.exceptions import InferenceWarning, warn
-from unifinf.models.trend.steady_algebra import ZERO, Affine, Steady, unshifted, variables_of
+from unifinf.models.trend.steady_expressions import ZERO, Affine, SteadyExpressions, unshifted, variables_of
 from unifinf.models.trend.time_series import TimeSeries
 
 _MOST_ROWS = 5000
@@ -21,7 +21,10 @@ _REACHES = (12, 4, 1)
 
 @dataclass(frozen=True)
 class SteadyState:
-    """Each regressor that is `tied` to the variable is its constant plus its weight times the level."""
+    """The regressors in the steady state of one variable, with an entry of each array per regressor.
+
+    A regressor that is `tied` to the variable equals its constant plus its weight times the level.
+    """
 
     tied: Array
     constants: Array
@@ -29,29 +32,30 @@ class SteadyState:
 
     @classmethod
     def of(cls, name: str, coding: Coding) -> "SteadyState":
-        """Refuses a variable in which the outcome is not linear."""
+        """The steady state of the variable `name`. Refuses a model that is not linear in it."""
         own, coefficient, code = _find(name, coding)
         variables = _variables(own) if code is None else variables_of(code)
-        lines: list[Affine | None] = []
+        values: list[Affine | None] = []
         for product in coding.products:
             if product is own and code is None:
-                lines += [Affine(0, 1) if each == coefficient else None for each in product.names]
+                values += [Affine(0, 1) if each == coefficient else None for each in product.names]
             elif _variables(product) & variables:
-                lines += [_required_line(name, code, product)] * len(product.names)
+                values += [_required_value(name, code, product)] * len(product.names)
             else:
-                lines += [None] * len(product.names)
-        constants, weights = np.array([line or ZERO for line in lines], dtype=float).T
-        return cls(np.array([line is not None for line in lines]), constants, weights)
+                values += [None] * len(product.names)
+        constants, weights = np.array([value or ZERO for value in values], dtype=float).T
+        return cls(np.array([value is not None for value in values]), constants, weights)
 
     @property
     def _first(self) -> int:
         return int(np.flatnonzero(self.weights)[0])
 
     def level_in(self, regressors: Array) -> float:
+        """The variable's level, as implied by the first regressor that moves with it."""
         return float((regressors - self.constants)[self._first] / self.weights[self._first])
 
     def held(self, others: Array, level: float) -> Array:
-        """The regressors with the variable steady at a level."""
+        """The regressors with the variable at `level`, and those not tied to it as in `others`."""
         return np.where(self.tied, self.constants + self.weights * level, others)
 
     def warn_of_handmade(self, name: str, series: TimeSeries) -> None:
@@ -80,34 +84,38 @@ def _is_filter(x: Array, source: Array, periods: Array, reach: int) -> Array:
     return np.asarray(varies & ((left**2).sum(axis=0) < 1e-8 * (values**2).sum(axis=0)))
 
 
-def _required_line(name: str, code: str | None, product: TermCoding) -> Affine:
-    line = None if code is None else _line(code, product)
-    if line is None:
+def _required_value(name: str, code: str | None, product: TermCoding) -> Affine:
+    value = None if code is None else _steady_value(code, product)
+    if value is None:
         raise ValueError(
             f"{name} has no single natural rate, because {':'.join(product.codes)} moves with it. "
             f"Fit a model that is linear in {name}, with any lags and changes as lag() and diff()."
         )
-    return line
+    return value
 
 
-def _line(code: str, product: TermCoding) -> Affine | None:
+def _steady_value(code: str, product: TermCoding) -> Affine | None:
+    """A term's value while the variable `code` stays at a level; None unless linear in that level."""
     if _is_plain(product):
-        return Steady(code).product(product.codes)
+        return SteadyExpressions(code).product(product.codes)
     # Dummies are not zero where their expression is, so only a numeric factor makes a product vanish.
     numeric = tuple(each for each, contrast in zip(product.codes, product.contrasts) if contrast is None)
-    return ZERO if Steady(code).product(numeric) == ZERO else None
+    return ZERO if SteadyExpressions(code).product(numeric) == ZERO else None
 
 
 def _find(name: str, coding: Coding) -> tuple[TermCoding, str, str | None]:
-    """The term and the coefficient of that name, or else the first that is a line in it; and its code."""
+    """The term and the coefficient called `name`, or else the first that is linear in that variable.
+
+    The third result is the variable's code. It is None unless the term is a single numeric column.
+    """
     for product in coding.products:
         for each in product.names:
             if each == name or (each.endswith(")") and display_name(each) == name):
                 return product, each, product.codes[0] if _is_plain(product) else None
     for product in filter(_is_plain, coding.products):
-        nodes = ast.walk(parse(unshifted(product.codes[0])))
+        nodes = ast.walk(parse(unshifted(parse(product.codes[0]))))
         for code in (ast.unparse(node) for node in nodes if isinstance(node, ast.expr)):
-            if display_name(code) == name and (_line(code, product) or ZERO).weight:
+            if display_name(code) == name and (_steady_value(code, product) or ZERO).weight:
                 return product, product.names[0], code
     raise ValueError(
         f"{name!r} is not a regressor of this fit.{suggestion(name, coding.names)} "
@@ -116,7 +124,7 @@ def _find(name: str, coding: Coding) -> tuple[TermCoding, str, str | None]:
 
 
 def _is_plain(product: TermCoding) -> bool:
-    """One numeric column."""
+    """Whether the term is a single numeric column."""
     return len(product.codes) == len(product.names) == 1 and product.contrasts[0] is None
 
 

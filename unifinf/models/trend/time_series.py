@@ -1,26 +1,33 @@
-"""The sample of a trend model in time order."""
+"""The rows of a trend model and their times: the sample in time order, and new rows to predict."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_size
-from unifinf._typing import Array
+from unifinf._typing import Array, DataLike
 from unifinf.data.frames.columns import Scale
+from unifinf.data.frames.tables import column, has_column
 from unifinf.data.sample import Sample
 from unifinf.data.time.timeline import Calendar, Timeline
-from unifinf.models.trend.local_polynomial import isolation
+from unifinf.exceptions import DataWarning, warn
+from unifinf.inference.curve import Axis
+from unifinf.models.trend.local_polynomial import nearest_distances
 
 FEWEST_ROWS = 10
-_PERIODS = {"Y": "year", "A": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
-# A row is stray if its nearest neighbour is further than this many usual steps, and this share of the span.
-_STRAY_STEPS, _STRAY_SHARE = 6, 0.015
+_PERIOD_NAMES = {"Y": "year", "A": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
+# A row is isolated if the nearest other is over this many median steps away, and this share of the span.
+_ISOLATED_STEPS, _ISOLATED_SHARE = 6, 0.015
 
 
-def on_own_step(sample: Sample) -> Sample:
-    """If no row follows another, as for a quarterly column in a monthly frame, count the rows' own steps."""
+def with_own_step(sample: Sample) -> Sample:
+    """The sample, with its time step inferred again if no two of its rows are one step apart.
+
+    A quarterly column in a monthly frame, for one, gets a step of a quarter.
+    """
     timeline = sample.timeline
     assert timeline is not None
     gaps = np.diff(np.unique(timeline.periods))
@@ -77,21 +84,27 @@ class TimeSeries:
     def unit(self) -> str:
         """One unit of `numbers`, in words."""
         if self.scale.kind == "period":
-            return _PERIODS.get(str(self.scale.detail).split("-")[0], "period")
+            return _PERIOD_NAMES.get(str(self.scale.detail).split("-")[0], "period")
         if self.scale.kind == "date":
             return "day"
         return "row" if self.timeline.step.unit == "row" else f"unit of {self.timeline.name}"
 
-    def stray_notes(self) -> list[str]:
-        """Names the most isolated row, if it keeps every fit wide: each must reach it from a neighbour."""
-        distances = isolation(self.periods)
+    def date(self, row: int) -> str:
+        """A row's time for a message, as in "year = 1990"."""
+        return f"{self.timeline.name} = {self.timeline.times[[row]].astype(str)[0]}"
+
+    def isolation_notes(self) -> list[str]:
+        """A note on the row farthest from any other, if it is isolated: the bandwidth must span its gap."""
+        distances = nearest_distances(self.periods)
         row = int(np.argmax(distances))
-        if distances[row] <= max(_STRAY_STEPS * np.median(np.diff(self.periods)), _STRAY_SHARE * self.span):
+        if distances[row] <= max(
+            _ISOLATED_STEPS * np.median(np.diff(self.periods)), _ISOLATED_SHARE * self.span
+        ):
             return []
         return [
-            f"The row at {self.timeline.name} = {self.timeline.times[[row]].astype(str)[0]} is isolated, "
-            f"{distances[row]:,.0f} periods from the nearest other. No fit can be narrower than that, so the "
-            "trend may be oversmoothed and its band far too wide. Correct that date, or leave the row out."
+            f"The row at {self.date(row)} is isolated, {distances[row]:,.0f} periods from the nearest other. "
+            "No fit can be narrower than that, so the trend may be oversmoothed and its band far too wide. "
+            "Correct that date, or leave the row out."
         ]
 
     @cached_property
@@ -107,3 +120,48 @@ class TimeSeries:
         result = np.empty_like(values)
         result[self.rows] = values
         return result
+
+
+class PredictionRows(NamedTuple):
+    """Rows to predict: the labels of all, and the times and regressors of the `usable` ones."""
+
+    labels: pd.Index
+    usable: Array  # True for the rows that are complete and lie within the sample's time
+    times: Array
+    x: Array
+
+
+def prediction_rows(new: DataLike | None, sample: Sample, series: TimeSeries, axis: Axis) -> PredictionRows:
+    """The rows of new data, or of the sample if `new` is None. Warns of times outside the sample."""
+    if new is None:
+        times = series.in_sample_order(series.numbers)
+        return PredictionRows(sample.index, np.ones(sample.nobs, dtype=bool), times, sample.controls)
+    rows, name = sample.recipe.new_rows(new, ()), series.timeline.name
+    values = _new_times(rows.frame, sample, series.timeline)
+    if values.notna().any():
+        values = pd.Series(Timeline.of(values, name, "observed").times)
+    times = series.scale.numbers(values, name)
+    usable = rows.complete & (times >= axis.low) & (times <= axis.high)
+    outside = rows.complete & ((times < axis.low) | (times > axis.high))
+    if not usable.any():
+        axis.require_inside(times[outside], "The new data")
+    elif outside.any():
+        warn(
+            f"{outside.sum():,} of the new rows lie outside the sample, {axis.show(axis.low)} to "
+            f"{axis.show(axis.high)}. The trend is not extrapolated, so their predictions are NaN.",
+            DataWarning,
+        )
+    return PredictionRows(rows.frame.index, usable, times[usable], rows.controls[:, usable])
+
+
+def _new_times(frame: pd.DataFrame, sample: Sample, timeline: Timeline) -> pd.Series:
+    """The time of each new row: its time column, else its index, else its label's place in the sample."""
+    if has_column(frame, timeline.name):
+        return column(frame, timeline.name)
+    dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    numbered = timeline.step.unit == "row" and sample.index.equals(pd.Index(sample.positions))
+    if dated or numbered:
+        return frame.index.to_series()
+    if timeline.step.unit == "row" and sample.index.is_unique and frame.index.isin(sample.index).all():
+        return pd.Series(sample.positions[sample.index.get_indexer(frame.index)])
+    raise ValueError(f"The new data need the time of each row. Give them a column {timeline.name!r}.")
