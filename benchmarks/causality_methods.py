@@ -36,6 +36,10 @@ class Design:
     leads: range = range(1)
     methods: tuple[str, ...] = METHODS
 
+    @property
+    def formula(self):
+        return "policy ~ " + " + ".join(f"z{j}" for j in range(self.ncovariates))
+
 
 DESIGNS = [
     Design("1 covariate", 1),
@@ -64,16 +68,14 @@ def draw(rng, design, intercept, effect):
 
 
 def rejections(design, policy, sign, seed):
-    """Whether each method rejects, and which "auto" takes; None if the sample is refused."""
+    """Whether each method rejects at 5%; None if the sample is refused. `sign` multiplies the effect."""
     intercept, effect = POLICIES[policy]
     rng = np.random.default_rng([seed, sign + 1])
-    formula = "policy ~ " + " + ".join(f"z{j}" for j in range(design.ncovariates))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", uif.InferenceWarning)
         try:
-            model = uif.causality(
-                formula, draw(rng, design, intercept, sign * effect), outcome="y", leads=design.leads
-            )
+            data = draw(rng, design, intercept, sign * effect)
+            model = uif.causality(design.formula, data, outcome="y", leads=design.leads)
             options = {"moment": design.moment, "nsims": 99 if len(design.leads) == 1 else 199, "rng": rng}
             fits = [model.fit(method=method, **options) for method in design.methods]
         except ValueError:
@@ -82,12 +84,15 @@ def rejections(design, policy, sign, seed):
 
 
 def automatic(design):
+    """The method that "auto" chooses for the design."""
     data = draw(np.random.default_rng(0), design, 0.0, 0.0)
-    formula = "policy ~ " + " + ".join(f"z{j}" for j in range(design.ncovariates))
-    return uif.causality(formula, data, outcome="y", leads=0).fit(moment=design.moment, nsims=19).method
+    return (
+        uif.causality(design.formula, data, outcome="y", leads=0).fit(moment=design.moment, nsims=19).method
+    )
 
 
 def rates(pool, design, policy, signs):
+    """Each method's rejection rate over one sample for each sign, and the number of samples refused."""
     count = len(signs)
     found = pool.map(rejections, [design] * count, [policy] * count, signs, range(count), chunksize=20)
     ran = [row for row in found if row is not None]

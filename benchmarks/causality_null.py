@@ -25,6 +25,7 @@ REFERENCE = {2: (0.720, 0.58862), 3: (0.317, 0.26808), 4: (0.141, 0.12482)}
 
 
 def simulate(k, seed):
+    """Draws of d under the null, with a row for each ordering of the k variables."""
     rng = np.random.default_rng([k, seed])
     covariates = rng.normal(size=(NOBS, k - 1))
     policy = (rng.random(NOBS) < special.expit(covariates[:, 0] - 1)).astype(float)

@@ -24,6 +24,7 @@ TARGETS = {(200, 8): (5, 2), (20_000, 1): (60, 2)}
 
 
 def measure(nobs, nleads, method):
+    """The seconds taken and the peak gigabytes."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(nobs, 3)), columns=["x1", "x2", "y"])
     data["policy"] = rng.random(nobs) < special.expit(data["x1"].shift(fill_value=0) - 2)

@@ -66,6 +66,7 @@ def covers_and_half_width(band, truth):
 
 
 def both_bands(design, seed):
+    """Coverage and half-width of the default band, then of the published one (NaN if not run)."""
     data, options = design.draw(seed), {"at": "zero", "nsims": NSIMS, "rng": [1, *seed]}
     found = covers_and_half_width(uif.trend("y ~ x", data, time="time").fit().band(**options), design.truth)
     if seed[1] % 4:
@@ -76,6 +77,7 @@ def both_bands(design, seed):
 
 
 def derived(design, seed):
+    """Whether the slope's and the rate's bands cover, the rate's is unbounded, and each test rejects."""
     fit = uif.trend("y ~ x", design.draw(seed), time="time").fit()
     options = {"nsims": NSIMS, "rng": [1, *seed]}
     rate = fit.natural_rate("x", **options)
@@ -91,18 +93,19 @@ def derived(design, seed):
     ]
 
 
-def share(values):
+def percent(values):
     return f"{np.nanmean(values):.1%}"
 
 
 def band_cells(results):
     covers, width, published_covers, published_width = results.T
     widths = np.median(width), np.nanmedian(published_width)
-    cells = [share(covers), f"{widths[0]:.2f}", share(published_covers), f"{widths[1]:.2f}"]
+    cells = [percent(covers), f"{widths[0]:.2f}", percent(published_covers), f"{widths[1]:.2f}"]
     return [*cells, f"{widths[0] / widths[1]:.2f}"]
 
 
 BAND_HEADER = ["default covers", "half-width", "published covers", "half-width", "ratio"]
+# For each table: its designs, what one sample gives, how the samples become cells, and the header.
 TABLES = {
     "main": (
         {f"{trend}, AR {ar}": Design(trend, ar) for trend in ("flat", "sine") for ar in (0, 0.3, 0.6, 0.8)},
@@ -130,7 +133,7 @@ TABLES = {
         {trend: Design(trend) for trend in ("flat", "line", "sine", "cosine")}
         | {"sine, weak regressor (sd 0.1)": Design(regressor_sd=0.1)},
         derived,
-        lambda results: [share(column) for column in results.T],
+        lambda results: [percent(column) for column in results.T],
         ["slope covers", "rate covers", "rate unbounded", "not constant", "not linear", "not increasing"],
     ),
 }

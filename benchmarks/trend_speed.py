@@ -29,6 +29,7 @@ CASES = {
 
 
 def run(nobs, waves, missing, published):
+    """The chosen bandwidth, the band's number of points, the seconds taken and the peak gigabytes."""
     rng = np.random.default_rng(0)
     x = rng.standard_normal(nobs)
     errors = signal.lfilter([0.5], [1, -0.6], rng.standard_normal(nobs))

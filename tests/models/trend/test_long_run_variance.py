@@ -1,10 +1,11 @@
+"""The long-run variance around a trend, and the covariance of block means."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal
-from statsmodels.regression.linear_model import burg
 from statsmodels.tsa.arima_process import arma_acovf
 
+from tests.models.trend.trends import autoregressive
 from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.local_polynomial import TimeBlocks
 from unifinf.models.trend.long_run_variance import (
@@ -15,51 +16,17 @@ from unifinf.models.trend.long_run_variance import (
 )
 
 
-def simulate(coefficients, shape, seed=0):
-    noise = np.random.default_rng(seed).standard_normal((*shape[:-1], shape[-1] + 100))
-    return signal.lfilter([1], np.append(1, np.negative(coefficients)), noise)[..., 100:]
-
-
-def test_burg_equals_statsmodels():
-    errors = simulate([0.5, -0.3], (400,))
-    fitted = Autoregression.fit(errors, np.arange(400), 4)
-    assert_allclose(fitted.coefficients, burg(errors, 4, demean=False)[0], atol=1e-12)
-    assert fitted.select_order(np.log(400)).order == 2
-
-
-def test_moments_equal_statsmodels():
-    process = Autoregression(2.0, np.array([0.9, -0.4, 0.2]), np.full(4, 100))
-    expected = arma_acovf(np.append(1, -process.coefficients), [1], 2000, process.innovation_variance)
-    found = process.autocovariances(1999)
-    assert 20 < len(found) < 2000
-    assert_allclose(np.pad(found, (0, 2000 - len(found))), expected, atol=1e-8)
-    assert_allclose(process.long_run_variance, 2 * expected.sum() - expected[0])
-    assert_allclose(process.plus_random_level(0.5).autocovariances(3), expected[:4] + 0.5)
-
-
-def test_lags_do_not_cross_gaps():
-    periods = np.flatnonzero(np.random.default_rng(1).random(20_000) < 0.6)
-    fitted = Autoregression.fit(simulate([0.8], (20_000,))[periods], periods, 1)
-    assert fitted.coefficients[0] == pytest.approx(0.8, abs=0.015)  # closing the gaps gives 0.71
-
-
-def test_degrees_of_freedom_describe_the_spread_of_the_long_run_variance():
-    fits = [Autoregression.fit(e, np.arange(1000), 2) for e in simulate([0.4, 0.2], (600, 1000))]
-    spread = np.var([np.log(fit.long_run_variance) for fit in fits])
-    assert np.mean([fit.df for fit in fits]) == pytest.approx(2 / spread, rel=0.15)
-
-
 @pytest.mark.parametrize("rho", [-0.5, 0, 0.8])
 def test_the_long_run_variance_survives_the_removal_of_a_trend(rho):
     periods = np.arange(500)
-    series = np.sin(periods / 80) + simulate([rho], (60, 500))
+    series = np.sin(periods / 80) + autoregressive([rho], (60, 500))
     found = [fit_error_process(values, periods, "epanechnikov").long_run_variance for values in series]
     assert np.median(found) == pytest.approx((1 - rho) ** -2, rel=0.15)
 
 
 def test_a_strong_wiggly_trend_is_not_mistaken_for_persistence():
     periods = np.arange(2000)
-    values = 10 * np.sin(periods / 40) + simulate([0], (2000,))
+    values = 10 * np.sin(periods / 40) + autoregressive([0], (2000,))
     assert fit_error_process(values, periods, "epanechnikov").long_run_variance == pytest.approx(1, rel=0.3)
 
 
@@ -89,4 +56,4 @@ def test_subseries_are_not_differenced_across_a_gap():
 
 def test_subseries_with_missing_periods_estimate_the_variance_of_noise():
     periods = np.flatnonzero(np.random.default_rng(4).random(60_000) < 0.7)
-    assert subseries_variance(simulate([0], periods.shape), periods, 6) == pytest.approx(1, rel=0.05)
+    assert subseries_variance(autoregressive([0], periods.shape), periods, 6) == pytest.approx(1, rel=0.05)
