@@ -18,10 +18,8 @@ def _chain_rule(outer: list[Array], inner: list[Array]) -> list[Array]:
     bell: dict[tuple[int, int], Array | int] = {(0, 0): 1}
     for n in range(1, len(inner)):
         for k in range(1, n + 1):
-            terms = (
-                math.comb(n - 1, i - 1) * inner[i] * bell.get((n - i, k - 1), 0) for i in range(1, n - k + 2)
-            )
-            bell[n, k] = sum(terms)
+            orders = range(1, n - k + 2)
+            bell[n, k] = sum(math.comb(n - 1, i - 1) * inner[i] * bell.get((n - i, k - 1), 0) for i in orders)
     return [np.asarray(sum(outer[k] * bell.get((n, k), 0) for k in range(n + 1))) for n in range(len(inner))]
 
 

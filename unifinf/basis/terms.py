@@ -21,7 +21,7 @@ from unifinf.data.formulas.smooth import SmoothSpec
 from unifinf.data.frames.columns import Scale
 from unifinf.exceptions import Unidentified
 
-Value = TypeVar("Value")
+T = TypeVar("T")
 MAX_COEFFICIENTS = 8_000
 # A step function of a variable with no more distinct values than this gets one step for each.
 FEW_VALUES = 21
@@ -74,7 +74,7 @@ class Term:
     def in_group(self, group: int) -> str:
         return "" if self.groups is None else f" where {self.by} = {self.groups[group]}"
 
-    def by_group(self, values: Sequence[Value]) -> Value | dict[Hashable, Value]:
+    def by_group(self, values: Sequence[T]) -> T | dict[Hashable, T]:
         """The one value, or a dict of them by group."""
         return values[0] if self.groups is None else dict(zip(self.groups.tolist(), values))
 

@@ -11,11 +11,7 @@ from unifinf._typing import Array, Sparse
 from unifinf.covariance.freedom import DegreesOfFreedom, Directions
 from unifinf.covariance.hac_kernels import is_bartlett
 from unifinf.covariance.jackknife import Jackknife
-from unifinf.covariance.leave_out import (
-    HEAVY_SET,
-    excess_sums,
-    is_cheap,
-)
+from unifinf.covariance.leave_out import HEAVY_SET, excess_sums, is_cheap
 from unifinf.estimators.estimate import Estimate
 
 # In a large problem each row lies in this many of the windows that are left out, evenly spaced.

@@ -17,11 +17,8 @@ def basis_words(term: Term) -> str:
     words = f"{BASIS_NAMES[spec.basis]}, degree {spec.degree}"
     if spec.basis == "legendre":
         return f"{words}, {'no' if spec.transform == 'none' else spec.transform} transform"
-    return (
-        f"{words}, smoothness {spec.smoothness}"
-        if spec.basis == "bspline" and spec.smoothness != spec.degree
-        else words
-    )
+    is_rougher = spec.basis == "bspline" and spec.smoothness != spec.degree
+    return words + f", smoothness {spec.smoothness}" * is_rougher
 
 
 def _bins_words(term: Term) -> str:

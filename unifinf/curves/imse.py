@@ -90,12 +90,8 @@ class Selector:
         dependence: Dependence,
         derivs: Sequence[Orders] | None = None,
     ) -> None:
-        self.estimator, self.problem, self.terms, self._dependence = (
-            estimator,
-            problem,
-            problem.terms,
-            dependence,
-        )
+        self.estimator, self.problem, self._dependence = estimator, problem, dependence
+        self.terms = problem.terms
         self.derivs = derivs or [(0,) * term.ndim for term in self.terms]
         self._automatic = [number for number, term in enumerate(self.terms) if term.spec.is_automatic]
 
@@ -128,10 +124,8 @@ class Selector:
         try:
             fit = self.estimator.fit(self.problem, pilots)
         except Unidentified:  # too few rows or values for a polynomial: the floor decides
-            return {
-                k: self._rule_of_thumb(k, np.zeros((len(self.terms[k].marginals), 2)))
-                for k in self._automatic
-            }
+            zeros = [np.zeros((len(term.marginals), 2)) for term in self.terms]
+            return {k: self._rule_of_thumb(k, zeros[k]) for k in self._automatic}
         return {k: self._rule_of_thumb(k, self._reference_means(fit, k)) for k in self._automatic}
 
     def _reference_means(self, fit: Estimate, number: int) -> Array:
@@ -278,15 +272,10 @@ class _ReferenceSums:
 
     def _terms(self, layout: Layout, polynomial: Array, group: int, x: Array, resid: Array) -> list[Array]:
         mean, sd, span = self.reference[group].T[:, :, None]
-        density = np.exp(-np.minimum(((x - mean) / sd) ** 2, 1.96**2) / 2) * (
-            span / sd / math.sqrt(2 * math.pi)
-        )
-        density = np.ones_like(x) if self.is_uniform else density
-        basis, roughness, noise = (
-            layout.slots[self.number].family.bases[group],
-            np.zeros(len(resid)),
-            resid**2,
-        )
+        bell = np.exp(-np.minimum(((x - mean) / sd) ** 2, 1.96**2) / 2)
+        density = np.ones_like(x) if self.is_uniform else bell * (span / sd / math.sqrt(2 * math.pi))
+        basis = layout.slots[self.number].family.bases[group]
+        roughness, noise = np.zeros(len(resid)), resid**2
         for axis, taken in enumerate(self.deriv):
             noise = noise * density[axis] ** (2 * taken) if taken else noise
             if taken == sum(self.deriv):

@@ -20,21 +20,16 @@ class SeriesCurve(Curve):
 
     def __init__(self, fit: RegressionFit, number: int, held: Held, *, refits_null: bool) -> None:
         term, problem = fit.terms[number], fit.problem
-        self.label, self.outcome, self.by, self.groups = (
-            term.spec.label,
-            problem.outcome,
-            term.by,
-            term.groups,
-        )
+        self.label, self.outcome = term.spec.label, problem.outcome
+        self.by, self.groups = term.by, term.groups
         self.held = dict(zip(problem.control_names, held.controls.mean(axis=0)))
         self.caveat, self.level_caveat = held.caveat, held.level_caveat
         self.smoothness = fit.center.terms[number].smoothness
         self.nbins = None if term.spec.basis == "legendre" else term.nbins
         self.small_sample, self._fit, self._on_rank_scale = refits_null, fit, False
         self._center, self._coefficients = TermPrediction(fit.center, number, held), fit.center.coefficients
-        self._estimate = (
-            None if fit.uncorrected is fit.center else TermPrediction(fit.uncorrected, number, held)
-        )
+        is_corrected = fit.uncorrected is not fit.center
+        self._estimate = TermPrediction(fit.uncorrected, number, held) if is_corrected else None
 
     @cached_property
     def _sampling(self) -> Sampling:

@@ -19,18 +19,8 @@ class LeastSquares:
         hessian, moments = designs.sum(normal_equations)
         bread, rank = Identification(problem, layout, designs, hessian).bread(terms)
         gram = hessian if problem.effects is None else None
-        return Estimate(
-            layout,
-            designs,
-            hessian,
-            moments,
-            bread,
-            bread @ moments,
-            problem.nobs,
-            rank,
-            problem.is_weighted,
-            gram,
-        )
+        sample = problem.nobs, rank, problem.is_weighted
+        return Estimate(layout, designs, hessian, moments, bread, bread @ moments, *sample, gram)
 
 
 def normal_equations(design: Design) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from unifinf.inference.misfit import misfit_for
 from unifinf.inference.simulation import Norm, NullLaw, norm_of, null_law
 from unifinf.inference.steps import Differenced
 from unifinf.inference.student import gaussian_scores
-from unifinf.report.summary import Summary, Table, number, pvalue
+from unifinf.report.summary import Summarized, Summary, Table, number, pvalue
 
 Alternative = Literal["two-sided", "larger", "smaller"]
 Shape = Literal["increasing", "decreasing", "convex", "concave", "positive", "negative"]
@@ -33,7 +33,7 @@ SHAPES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CurveTest:
+class CurveTest(Summarized):
     """The result of a test on a whole curve.
 
     Attributes
@@ -94,12 +94,6 @@ class CurveTest:
         name = "sup-t" if self.norm == "sup" else "L2"
         row = [name, f"{self.statistic:.3f}", f"{self.critical_value:.3f}", pvalue(self.pvalue)]
         return Table(header, [row], title)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def bins_words(nbins: Bins | None) -> str:

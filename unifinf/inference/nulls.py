@@ -114,11 +114,11 @@ def _function_of_x(code: str, axes: tuple[Axis, ...]) -> Columns | None:
     for name in sorted(variables - own):
         if (value := namespace.find(name)) is ABSENT or isinstance(value, pd.Series):
             raise ValueError(f"{code} in the null depends on {name}. {_only_x(axes)}")
-    memory: dict[str, Any] = {}
+    transforms: dict[str, Any] = {}
 
     def columns(points: Array) -> Array:
         frame = pd.DataFrame({f"_x{j}": values for j, values in enumerate(points)})
-        value = Evaluator(frame, namespace, _no_calendar, transforms=memory).variable(rewritten)
+        value = Evaluator(frame, namespace, _no_calendar, transforms=transforms).variable(rewritten)
         if isinstance(value, Categorical):
             raise ValueError(f"The null cannot have categories, as in {code}. Write a step as I(x > 3).")
         values = Factor.of(value, code, categorical=False).numbers

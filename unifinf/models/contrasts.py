@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from unifinf._checks import check_share, listing
 from unifinf._linalg import scaled_eigh
 from unifinf._typing import Array
-from unifinf.report.summary import Summary, Table, coefficient_table, number
+from unifinf.report.summary import Summarized, Summary, Table, coefficient_table, number
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def _combination(weights: Array, names: pd.Index) -> str:
     return " ".join(terms).removeprefix("+ ")
 
 
-class Contrasts(ContrastResults):
+class Contrasts(Summarized, ContrastResults):
     """The result of a test of linear restrictions."""
 
     def __init__(self, words: list[str], **results: Any) -> None:
@@ -83,12 +83,6 @@ class Contrasts(ContrastResults):
             self.effect, self.sd, self.statistic, np.atleast_1d(self.pvalue), *self.conf_int(alpha).T
         )
         return coefficient_table(names, columns, alpha, use_t=self.distribution == "t")
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def t_test(restrictions: Restrictions, df: float, use_t: bool) -> Contrasts:

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from statsmodels.regression.linear_model import PredictionResults
 
 Model = TypeVar("Model", bound="RegressionModel")
-Value = TypeVar("Value")
+T = TypeVar("T")
 
 
 class RegressionModel:
@@ -68,7 +68,7 @@ class RegressionModel:
         return f"<{type(self).__name__}: {self.formula}; see .fit()>"
 
 
-def require_data(dataset: Value | None) -> Value:
+def require_data(dataset: T | None) -> T:
     if dataset is None:
         raise ValueError("This model came from saved results, without its data. Build it again to refit.")
     return dataset
@@ -113,7 +113,7 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
             "notes": self._notes,
         }
 
-    def _per_term(self, values: Sequence[Value]) -> Value | dict[Hashable, Value]:
+    def _per_term(self, values: Sequence[T]) -> T | dict[Hashable, T]:
         return values[0] if len(values) == 1 else dict(zip(self._labels(), values))
 
     @cached_property

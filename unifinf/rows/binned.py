@@ -91,10 +91,8 @@ class BinnedDesign(Design):
             if term == 0:
                 own, part = family.columns[cells], family.in_cells(x, cells, deriv)
             else:
-                own, part = (
-                    np.arange(family.size),
-                    family.matrix(x, None if by is None else by[flat], deriv).toarray().T,
-                )
+                own = np.arange(family.size)
+                part = family.matrix(x, None if by is None else by[flat], deriv).toarray().T
             columns[:, done : done + len(part)], values[done : done + len(part)] = start + own, part
             done += len(part)
         columns[:, done:], values[done:] = self.layout.controls, controls

@@ -110,16 +110,13 @@ class Effects:
             if not (active := size > enough).any():
                 return solution
             image = self._rest @ direction - transposed @ (self._shares @ direction)
-            step = np.divide(
-                size, np.einsum("ij,ij->j", direction, image), out=np.zeros_like(size), where=active
-            )
+            curvature = np.einsum("ij,ij->j", direction, image)
+            step = np.divide(size, curvature, out=np.zeros_like(size), where=active)
             solution += step * direction
             residual -= step * image
             previous, size = size, np.einsum("ij,ij->j", residual, residual / scale)
-            direction = (
-                residual / scale
-                + np.divide(size, previous, out=np.zeros_like(size), where=active) * direction
-            )
+            kept = np.divide(size, previous, out=np.zeros_like(size), where=active)
+            direction = residual / scale + kept * direction
         raise ValueError(
             "The absorbed effects could not be separated: their levels are linked too weakly. Absorb fewer "
             "effects, or keep the largest well-connected part of the sample."
@@ -148,10 +145,8 @@ class Effects:
         """The leverage that some effects add to the mean's, as if they were balanced against each other."""
         total, starts = np.zeros(len(self.weights)), np.cumsum([0, *self.counts])
         for k in which:
-            total += (
-                self.weights / self.level_weights[starts[k] + self.codes[k]]
-                - self.weights / self.weights.sum()
-            )
+            of_level = self.level_weights[starts[k] + self.codes[k]]
+            total += self.weights / of_level - self.weights / self.weights.sum()
         return np.minimum(total, np.maximum(0.9, total if len(which) == 1 else 0))
 
     @cached_property

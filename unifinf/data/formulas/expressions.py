@@ -170,7 +170,7 @@ class Evaluator:
         """The value of an expression that is not a variable, such as the knots of s()."""
         return self._run(code, columns_first=False)
 
-    def variable(self, code: str) -> Any:
+    def variable(self, code: str) -> Value:
         """The Value of an expression that has one entry per row: a Series, a frame or a Categorical."""
         value = self._masked(lambda: self._run(code, columns_first=True))
         if isinstance(value, Categorical):

@@ -240,7 +240,7 @@ class Recipe:
 
 def _table(data: Evaluator, names: list[str], order: RowOrder | None = None) -> pd.DataFrame:
     """The named variables on all rows. With `order`, also the entity as a column and time as the index."""
-    table = pd.DataFrame({name: data.variable(f"Q({name!r})").array for name in names})
+    table = pd.DataFrame({name: without_c(data.variable(f"Q({name!r})")).array for name in names})
     if order is not None and order.entity is not None and order.entity.name not in table:
         table[order.entity.name] = np.where(order.entity.codes < 0, np.nan, order.entity.codes)
     if order is not None and order.has_time:

@@ -128,3 +128,9 @@ class RowOrder:
         values = pd.Series(times.to_numpy(dtype=float, na_value=np.nan))
         steps = (values if self.entity is None else values.groupby(self.entity.codes)).diff().dropna()
         return len(steps) == 0 or 0 < steps.max() < 1.5 * steps.min()
+
+
+def require_one_series(frame: pd.DataFrame, time: PerRow, remedy: str) -> None:
+    """Refuse repeated times before a lag in the formula does, since its message would suggest entity=."""
+    if len(frame) and RowOrder(frame, time=time).has_time:
+        RowOrder(frame, time=time, freq="observed").calendar.require_unique(remedy)

@@ -103,10 +103,8 @@ def _persistence(sample: Sample, fitted: Array) -> float | None:
 
     For a curve or an interaction it is that of the linear model nearest to the fitted values.
     """
-    detector, variables = (
-        lag_detector(sample),
-        [values for each in regressors(sample) for values in each.values],
-    )
+    detector = lag_detector(sample)
+    variables = [values for each in regressors(sample) for values in each.values]
     matches = [detector.match(values, sample.y, LAGS) for values in variables]
     found = [(j, match) for j, match in enumerate(matches) if match and match.relation in ("same", "level")]
     if not found:

@@ -9,12 +9,12 @@ from scipy import linalg, special
 from unifinf._typing import Array
 from unifinf.inference.process import Process
 from unifinf.models.panel.panel_fit import PanelFit
-from unifinf.report.summary import Summary, Table, pvalue
+from unifinf.report.summary import Summarized, Summary, Table, pvalue
 from unifinf.rows.blocks import only_block
 
 
 @dataclass(frozen=True, repr=False)
-class LinearityTest:
+class LinearityTest(Summarized):
     """The Wald test that a curve is a straight line.
 
     Attributes
@@ -58,12 +58,6 @@ class LinearityTest:
         row = ["Wald", f"{self.statistic:.3f}", f"{self.critical_value:.3f}", pvalue(self.pvalue)]
         verdict = f"The null is {'' if self.reject else 'not '}rejected at the {100 * self.alpha:g}% level."
         return Summary("Linearity Test", facts, [Table(header, [row])], [verdict], _columns=1)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def restrictions(fit: PanelFit, number: int) -> Array:

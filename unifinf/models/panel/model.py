@@ -179,10 +179,8 @@ class DynamicPanel(RegressionModel):
         PanelResults
         """
         dataset, estimator = require_data(self._dataset), self._estimator(method, bias_correction)
-        options, small_sample = (
-            CovarianceOptions.of(cov_type, cov_kwds),
-            check_flag("small_sample", small_sample),
-        )
+        options = CovarianceOptions.of(cov_type, cov_kwds)
+        small_sample = check_flag("small_sample", small_sample)
         sample = panel_sample.panel_sample(
             dataset, estimator, needs_of(options), cov_kwds, self._time_effects, self._instruments
         )

@@ -91,9 +91,7 @@ def unused_labels(dataset: Dataset, sample: Sample) -> list[pd.Index]:
 def entities_dropped(dataset: Dataset, sample: Sample) -> int:
     """Those in the subset that are left without a row."""
     assert dataset.order.entity is not None and sample.entity is not None
-    codes = (
-        dataset.order.entity.codes if dataset.subset is None else dataset.order.entity.codes[dataset.subset]
-    )
+    codes = dataset.order.entity.codes[slice(None) if dataset.subset is None else dataset.subset]
     return int(np.count_nonzero(np.bincount(codes[codes >= 0]))) - len(sample.entity.levels)
 
 

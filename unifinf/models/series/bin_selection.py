@@ -12,11 +12,11 @@ from unifinf.curves.imse import Selector
 from unifinf.estimators.least_squares import LeastSquares
 from unifinf.inference.evaluation import orders
 from unifinf.models.series.model import SeriesOLS
-from unifinf.report.summary import Summary, Table, number
+from unifinf.report.summary import Summarized, Summary, Table, number
 
 
 @dataclass(frozen=True, repr=False)
-class BinSelection:
+class BinSelection(Summarized):
     """The bins that minimize the integrated mean squared error (IMSE), by two methods.
 
     With J bins along each of d variables, degree p and derivative v, the IMSE is
@@ -46,10 +46,8 @@ class BinSelection:
         """The two choices and their constants, as a table."""
         rows = []
         for method, name in (("rot", "rule of thumb"), ("dpi", "direct plug-in")):
-            columns = [
-                getattr(self, each)
-                for each in (method, f"{method}_bias", f"{method}_variance", "effective_nobs")
-            ]
+            names = (method, f"{method}_bias", f"{method}_variance", "effective_nobs")
+            columns = [getattr(self, each) for each in names]
             by_group = columns if isinstance(self.rot, dict) else [{None: value} for value in columns]
             for group in by_group[0]:
                 nbins, bias, variance, n = (values[group] for values in by_group)
@@ -57,9 +55,6 @@ class BinSelection:
                 rows.append([label, str(nbins), number(bias), number(variance), f"{n:,}"])
         header = ["", "bins", "bias constant", "variance constant", "effective n"]
         return Summary("Bin Selection", self._facts, [Table(header, rows)])
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
 
 
 def select_nbins(
@@ -117,12 +112,8 @@ def select_nbins(
         [float(getattr(c, name)) for c in choices] for choices in (rot, dpi) for name in ("bias", "variance")
     ]
     values.append([selector.effective_size(chosen, group) for group in range(len(rot))])
-    facts = [
-        *prepared.facts(),
-        ("Term", chosen.spec.label),
-        ("Derivative", str(deriv)),
-        ("Basis", basis_words(chosen)),
-    ]
+    facts = [*prepared.facts(), ("Term", chosen.spec.label), ("Derivative", str(deriv))]
+    facts.append(("Basis", basis_words(chosen)))
     if chosen.binned([choice.nbins for choice in dpi]).is_saturated:
         facts.append(("In a Fit", "one bin for each distinct value, as they are few"))
     columns: list[Any] = list(map(chosen.by_group, values))

@@ -37,13 +37,7 @@ _REASONS = ("outside the subset", "with missing values", "with zero weight")
 
 
 class DaskSample(PreparedSample, ClientOnly):
-    def __init__(
-        self,
-        dataset: DaskDataset,
-        needs: RowNeeds,
-        cov_kwds: CovKwds,
-        degree: int | None,
-    ) -> None:
+    def __init__(self, dataset: DaskDataset, needs: RowNeeds, cov_kwds: CovKwds, degree: int | None) -> None:
         self._dataset = dataset
         reading, self._frames, self._divisions = dataset.for_covariance(needs, cov_kwds)
         is_panel = needs.sums_periods or (needs.time and bool(reading.groups))
