@@ -202,8 +202,8 @@ class Summary:
             rows += [[], *([[table.title]] if table.title else []), table.header, *table.rows]
         rows += [[], *([note] for note in self._notes)]
         buffer = io.StringIO()
-        csv.writer(buffer, lineterminator="\n").writerows(map(escape.spreadsheet, row) for row in rows)
-        return buffer.getvalue()
+        csv.writer(buffer).writerows(map(escape.spreadsheet, row) for row in rows)
+        return escape.with_plain_line_ends(buffer.getvalue())
 
     def __repr__(self) -> str:
         return self.as_text()
