@@ -37,3 +37,14 @@ def dense_design(data, degree, nbins, grid, controls=("w1", "w2"), weights=None)
     knots, w = quantile_knots(data["x"], nbins), data[list(controls)].to_numpy()
     means = np.tile(np.average(w, axis=0, weights=weights), (len(grid), 1))
     return np.hstack([splines(data["x"], knots, degree), w]), np.hstack([splines(grid, knots, degree), means])
+
+
+def survey(n=600):
+    """A cross-section with columns of every kind: numbers, whole numbers, labels, booleans and a dummy."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(n), "w": rng.normal(size=n), "g": rng.choice(list("abc"), n)})
+    data = data.assign(
+        age=rng.integers(20, 60, n), firm=rng.integers(0, 30, n), year=rng.integers(2000, 2005, n)
+    )
+    data = data.assign(a=rng.random(n) < 0.4, b=rng.random(n) < 0.5, d=rng.integers(0, 2, n))
+    return data.assign(y=np.sin(3 * data["x"]) + data["w"] / 2 + (data["g"] == "b") + rng.normal(size=n) / 3)

@@ -13,6 +13,7 @@ T = TypeVar("T")
 
 # No single working array may hold more numbers than this (2 GB of float64).
 MAX_ELEMENTS = 2**28
+MAX_COEFFICIENTS = 8_000
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
@@ -75,12 +76,12 @@ def check_share(option: str, value: object, *, zero: bool = False) -> float:
     return share
 
 
-def check_size(what: str, elements: float, remedy: str) -> None:
-    """Refuse a request before the operating system does."""
-    if elements > MAX_ELEMENTS:
+def check_size(what: str, elements: float, remedy: str, most: int = MAX_ELEMENTS) -> None:
+    """Refuse a request before the operating system does. `elements` counts all the floats that it takes."""
+    if elements > most:
         raise ValueError(
-            f"{what} would need {elements * 8 / 2**30:,.1f} GB in one array, above the limit of "
-            f"{MAX_ELEMENTS * 8 / 2**30:.0f} GB. {remedy}"
+            f"{what} would need {elements * 8 / 2**30:,.1f} GB of memory, above the limit of "
+            f"{most * 8 / 2**30:.0f} GB. {remedy}"
         )
 
 

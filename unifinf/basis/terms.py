@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from unifinf._checks import MAX_COEFFICIENTS
 from unifinf._typing import Array, Bins
 from unifinf.basis import partition, wavelet
 from unifinf.basis.family import GroupedBasis
@@ -22,7 +23,6 @@ from unifinf.data.frames.columns import Scale
 from unifinf.exceptions import Unidentified
 
 T = TypeVar("T")
-MAX_COEFFICIENTS = 8_000
 # A step function of a variable with no more distinct values than this gets one step for each.
 FEW_VALUES = 21
 _DEFAULT_DEGREES = {"bspline": 3, "piecewise": 3, "legendre": 5, "wavelet": 1}

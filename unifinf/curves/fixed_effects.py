@@ -30,9 +30,9 @@ class FixedEffect:
     def at(self, new: NewRows) -> Array:
         """Zero without the effect's column, and NaN for a label that was left out. A new label is refused."""
         name = str(self.values.index.name)
-        if not has_column(new.frame, name):
+        if name not in new.effects and not has_column(new.frame, name):
             return np.zeros(len(new.frame))
-        given = column(new.frame, name)
+        given = new.effects[name] if name in new.effects else column(new.frame, name)
         labels = Labels.of(pd.Series(as_times(given, name)) if self.is_time else given, name)
         levels = labels.levels.astype(object)
         places = self.values.index.astype(object).get_indexer(levels)

@@ -3,13 +3,16 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from unifinf._checks import check_choice, check_integer, listing, suggestion
 from unifinf._typing import Array, At, TermName
 from unifinf.basis.terms import Term
 from unifinf.curves.prediction import Held
 from unifinf.curves.solution import term_axes
+from unifinf.data.formulas.expressions import without_c
 from unifinf.data.formulas.interactions import hold_by_group, terms_reading
+from unifinf.data.formulas.quoting import matching_name
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.inference.grid import given_points
 from unifinf.rows.problem import Problem
@@ -41,43 +44,76 @@ def _has_options(term: str, variables: str) -> bool:
     return term.startswith(start) and "=" in term[len(start) :].split(",")[0]
 
 
+class Setting(dict[str, object]):
+    """Values by name, as in `at`, with the word that says where the `rest` are held."""
+
+    def __init__(self, values: Mapping[str, object], rest: str) -> None:
+        super().__init__(values)
+        self.rest = rest
+
+
 def held_values(at: At, problem: Problem, recipe: Recipe, terms: Sequence[Term], number: int) -> Held:
     """Read the option `at`, for the curve of one term."""
-    term, defaults = terms[number], problem.scaling.means
-    if not isinstance(at, Mapping):
-        if not isinstance(at, str):
-            raise TypeError(f"at must be 'mean', 'median', 'zero' or a dict of values by name, not {at!r}.")
-        check_choice("at", at, ("mean", "median", "zero"))
-        defaults = problem.control_medians() if at == "median" else defaults * (at == "mean")
-    given = dict(at) if isinstance(at, Mapping) else {}
-    points = _held_points(given, terms, number)
-    given = {
-        key: value for key, value in given.items() if not any(key in terms[k].spec.names for k in points)
-    }
+    if not isinstance(at, str | Mapping):
+        raise TypeError(f"at must be 'mean', 'median', 'zero' or a dict of values by name, not {at!r}.")
+    term, given = terms[number], {} if isinstance(at, str) else dict(at)
+    rest = at if isinstance(at, str) else at.rest if isinstance(at, Setting) else "mean"
+    if check_choice("at", rest, ("mean", "median", "zero")) == "median":
+        defaults = recipe.coding.at_medians(problem.control_medians())
+    else:
+        defaults = problem.scaling.means * (rest == "mean")
+    points, used = _held_points(given, recipe, terms, number)
+    given = {key: value for key, value in given.items() if key not in used or key in recipe.settable}
     caveat, controls = _caveat_on_x(term, terms_reading(recipe.coding, term.spec.variables)), None
     with_groups = terms_reading(recipe.coding, (term.spec.by,)) if term.spec.by else []
     if term.spec.by and term.groups is not None and with_groups:
-        controls = hold_by_group(recipe, given, defaults, term.spec.by, term.groups, additive=at != "median")
+        controls = hold_by_group(
+            recipe, given, defaults, term.spec.by, term.groups, additive=rest != "median"
+        )
         caveat = caveat or _caveat_on_groups(term, with_groups) * (controls is None)
     if controls is None:
         controls = np.tile(recipe.hold(given, defaults) if given else defaults, (len(term.marginals), 1))
     return Held(controls, points, caveat, _level_caveat(problem, terms, number, points))
 
 
-def _held_points(at: Mapping[str, object], terms: Sequence[Term], number: int) -> dict[int, Array]:
-    """The values at which other smooth terms are held."""
-    points = {}
+def _held_points(
+    at: Mapping[str, object], recipe: Recipe, terms: Sequence[Term], number: int
+) -> tuple[dict[int, Array], set[str]]:
+    """The values at which other smooth terms are held, and the keys of `at` that set them."""
+    points, used = {}, set[str]()
     for other, term in enumerate(terms):
-        if other != number and all(name in at for name in term.spec.names):
-            if term.by not in (None, terms[number].by):
-                raise ValueError(
-                    f"at cannot set {term.spec.label}, which has groups of its own. It is held at its "
-                    "average."
-                )
-            for group in range(len(term.marginals)):
-                point = [[at[name] for name in term.spec.names]]
-                points[other] = given_points(term_axes(term, group), point, f"at{term.in_group(group)}")
-    return points
+        if other == number or not (found := _held_point(at, recipe, term)):
+            continue
+        if term.by not in (None, terms[number].by):
+            raise ValueError(
+                f"at cannot set {term.spec.label}, which has groups of its own. It is held at its average."
+            )
+        used |= found[1]
+        for group in range(len(term.marginals)):
+            points[other] = given_points(term_axes(term, group), [found[0]], f"at{term.in_group(group)}")
+    return points, used
+
+
+def _held_point(at: Mapping[str, object], recipe: Recipe, term: Term) -> tuple[list[object], set[str]] | None:
+    """A term's variables, each set as the formula has it, np.log(z), or through its columns, z."""
+    keys = {matching_name(key, term.spec.names): key for key in at}
+    variables = dict(zip(term.spec.names, term.spec.variables))
+    needs = {name: {keys[name]} if name in keys else recipe.reads([code]) for name, code in variables.items()}
+    if not (used := set().union(*needs.values())) & at.keys():
+        return None
+    if not used <= at.keys():
+        raise ValueError(
+            f"{term.spec.label} also depends on {listing(sorted(used - at.keys()))}. Set that in at as well."
+        )
+    for key in sorted(used):
+        if np.ndim(at[key]) > 0 or pd.isna(at[key]):  # type: ignore[arg-type]
+            raise ValueError(f"at needs a single value for {key!r}, not {at[key]!r}.")
+    frame = pd.DataFrame({key: [at[key]] for key in used})
+    point = [
+        at[keys[name]] if name in keys else without_c(recipe.steady(frame, code)).iloc[0]
+        for name, code in variables.items()
+    ]
+    return point, used
 
 
 def _caveat_on_x(term: Term, shared: list[str]) -> str:

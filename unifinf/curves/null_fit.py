@@ -27,15 +27,15 @@ def _null_sums(null: Parametric, number: int, ngroups: int, design: Design) -> t
     return design.project(design.weighted(variables)), design.weighted(variables) @ variables.T
 
 
-def _require_pointwise(null: Parametric, term: Term) -> None:
-    """Each block evaluates the null on its own rows, so a value must not depend on the other points."""
+def _require_pointwise(null: Parametric, term: Term, where: str) -> None:
+    """Where the null is evaluated on some points alone, a value must not depend on the other points."""
     points = np.array([np.linspace(each.low, each.high, 64) for each in term.marginals[0]])
     for function in filter(None, (null.columns, null.known)):
         whole, pieces = function(points), [function(piece) for piece in np.split(points, [5, 40], axis=1)]
         if not np.allclose(whole, np.hstack(pieces), rtol=1e-6, atol=1e-9 * np.abs(whole).max()):
             raise ValueError(
                 f"The null ({null.words}) depends on the whole column, as x - x.mean() does, so it cannot be "
-                "evaluated one Dask partition at a time. Write such constants as numbers."
+                f"evaluated {where}. Write such constants as numbers."
             )
 
 
@@ -46,7 +46,7 @@ class NullFit:
         self.prediction, self.null, self.fit = prediction, null, prediction.solution.estimate
         self.ngroups = len(prediction.term.marginals)
         if not isinstance(self.fit.designs, InMemory):
-            _require_pointwise(null, prediction.term)
+            _require_pointwise(null, prediction.term, "one Dask partition at a time")
         self.cross, self.products = self.fit.designs.sum(
             partial(_null_sums, null, prediction.number, self.ngroups)
         )
@@ -62,6 +62,7 @@ class NullFit:
         """The fitted null, as a function of points and a group."""
         fit, solution, columns = self.fit, self.prediction.solution, self.null.columns
         assert columns is not None
+        _require_pointwise(self.null, self.prediction.term, "on a grid")
         level = solution.problem.scaling.y_mean * solution.constant()
         mixed = self.others.T @ self.cross[:, :-2]
         gram = np.block(

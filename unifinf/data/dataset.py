@@ -10,18 +10,23 @@ from unifinf._checks import check_choice, listing
 from unifinf._typing import Array, DataLike, Freq, PerRow, Selection, SeveralPerRow
 from unifinf.data.formulas.coding import Coding, Factor
 from unifinf.data.formulas.expressions import Evaluator, Value, names_in, parse, without_c
+from unifinf.data.formulas.habits import with_powers
+from unifinf.data.formulas.learning import Learner
 from unifinf.data.formulas.namespace import Namespace
-from unifinf.data.formulas.parsing import SmoothCall, parse_formula
+from unifinf.data.formulas.parsing import ParsedFormula, SmoothCall, effect_name, parse_formula
 from unifinf.data.formulas.quoting import require_quoting
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name, smooth_spec
-from unifinf.data.frames.columns import Labels, Scale, as_numbers, plain
+from unifinf.data.formulas.stateful import Transforms
+from unifinf.data.frames.columns import Labels, Scale, as_numbers, cells_of, plain
 from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row, several_per_row
+from unifinf.data.redundancy import without_redundant
 from unifinf.data.sample import Sample
 from unifinf.data.time.gaps import step_warning
 from unifinf.data.time.order import RowOrder
+from unifinf.data.time.stacking import row_order_warning
 from unifinf.data.time.timeline import Timeline
-from unifinf.exceptions import DataWarning, warn
+from unifinf.exceptions import DataWarning, warn, warned
 
 # From the mask of the rows kept so far to the mask of those that remain.
 Restriction = Callable[[Array], Array]
@@ -31,13 +36,16 @@ _SHIFT_CALL = re.compile(r"\b(lag|lead|diff)\(")
 class Variables:
     """The expressions of a formula on all rows, keyed by their text.
 
-    Stateful transforms, such as center(), are fitted on the rows in `learn_on`, or on all if it is None.
+    Stateful transforms, such as center(), are fitted on the rows numbered in `learn_on`. If it is None,
+    their values serve only to tell which rows are missing.
     """
 
     def __init__(self, dataset: "Dataset", learn_on: Array | None) -> None:
-        evaluator, terms = dataset.evaluator(learn_on), dataset.terms
+        transforms = Transforms(rows=learn_on, is_trial=learn_on is None)
+        evaluator, terms = dataset.evaluator(transforms), dataset.terms
         values = {code: evaluator.variable(code) for code in terms.variables}
-        self.is_stateful = bool(evaluator.transforms)
+        self.is_stateful = transforms.is_used
+        self.fitted_on = {} if learn_on is None else transforms.fitted_on
         outcome = dataset.read_outcome(_one_column(values[terms.outcome], terms.outcome), terms.outcome)
         self.numbers: dict[str, Array] = {terms.outcome: outcome}  # and the variables of s()
         self.scales: dict[str, Scale] = {}
@@ -69,10 +77,18 @@ def _one_column(value: Value, code: str) -> pd.Series:
     return value
 
 
+def read_formula(formula: str, data: Evaluator) -> ParsedFormula:
+    """Parse a formula beside its data, and warn of the signs in it that may be misread."""
+    terms = parse_formula(formula, peek=data.peek)
+    warned(list(terms.doubts), DataWarning)
+    return terms
+
+
 class Dataset:
     """The data of a model: its formula and its per-row options, before any row is dropped.
 
-    `read_outcome` turns the left-hand side into floats, with NaN for missing values.
+    `read_outcome` turns the left-hand side into floats, with NaN for missing values. `can_absorb` says that
+    the model takes fixed effects, also those after | in the formula.
     """
 
     def __init__(
@@ -89,26 +105,34 @@ class Dataset:
         missing: str = "drop",
         read_outcome: Callable[[pd.Series, str], Array] = as_numbers,
         namespace: Namespace | None = None,
+        can_absorb: bool = False,
+        terms: ParsedFormula | None = None,
     ) -> None:
         self.frame = frame = as_frame(data)
         require_quoting(formula, frame.columns)
-        self.terms = parse_formula(formula)
-        self.formula = formula
         if len(frame) == 0:
             raise ValueError("The data have no rows.")
+        self.order, self.namespace = RowOrder(frame, entity, time, freq), namespace or Namespace({})
+        self.formula, self.terms = formula, terms or read_formula(formula, self.evaluator())
+        if self.terms.effects and not can_absorb:
+            raise ValueError(
+                f"This model absorbs no fixed effects after |, as in {formula!r}. Write them as C(...). A "
+                "panel has its entities' effects already, and its periods' with time_effects=True."
+            )
         self.on_missing = check_choice("missing", missing, ("drop", "raise"))
         self.read_outcome = read_outcome
         variables, others = self.terms.names()
         self.columns = tuple(sorted(name for name in variables if has_column(frame, name)))
         self.namespace = namespace or Namespace.capture(others | variables.difference(self.columns))
-        self.order = RowOrder(frame, entity, time, freq)
         self.subset = None if subset is None else _subset_mask(frame, subset)
         self.weights, self.weights_name = None, None
         if weights is not None:
             values = per_row(frame, weights, "weights")
             self.weights_name = name_of(values, "weights")
             self.weights = as_numbers(values, self.weights_name)
-        self.absorbed = self.labels(absorb, "absorb")
+        self.absorbed = self._effects(self.labels(absorb, "absorb"))
+        if self.terms.moves_in_time and self.absorbed:
+            self.order = self.order.with_implied_entity(self.absorbed)
         self.specs = tuple(self._spec(call) for call in self.terms.smooths)
         self.variables = Variables(self, None)
 
@@ -117,15 +141,28 @@ class Dataset:
         found = {} if value is None else several_per_row(self.frame, value, option)
         return tuple(Labels.of(values, name) for name, values in found.items())
 
-    def evaluator(self, learn_on: Array | None = None) -> Evaluator:
-        return Evaluator(self.frame, self.namespace, lambda: self.order.calendar, learn_on)
+    def _effects(self, given: tuple[Labels, ...]) -> tuple[Labels, ...]:
+        """The fixed effects of absorb=, and those after | in the formula."""
+        found, evaluator = {labels.name: labels for labels in given}, self.evaluator()
+        for codes in self.terms.effects:
+            columns = [_one_column(without_c(evaluator.variable(code)), code) for code in codes]
+            found[effect_name(codes)] = Labels.of(cells_of(columns), effect_name(codes))
+        return tuple(found.values())
+
+    def evaluator(
+        self, transforms: Transforms | None = None, namespace: Namespace | None = None
+    ) -> Evaluator:
+        order, namespace = self.order, namespace or self.namespace
+        return Evaluator(
+            self.frame, namespace, lambda: order.calendar, has_time=order.has_time, transforms=transforms
+        )
 
     def values(self, code: str) -> Array:
         """A further numeric expression, such as "lead(y, 2)", on all rows."""
+        code = with_powers(code, self.evaluator().peek)
         variables, functions = names_in(code)
         namespace = Namespace.capture(functions | {v for v in variables if not has_column(self.frame, v)})
-        value = Evaluator(self.frame, namespace, lambda: self.order.calendar).variable(code)
-        return as_numbers(_one_column(value, code), code)
+        return as_numbers(_one_column(self.evaluator(namespace=namespace).variable(code), code), code)
 
     def _spec(self, call: SmoothCall) -> SmoothSpec:
         options = {name: self.evaluator().option(code) for name, code in call.options.items()}
@@ -158,13 +195,18 @@ class Dataset:
             reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
             by_variable = f" Missing values by variable: {missing}." if missing else ""
             raise ValueError(f"No rows are left to fit ({reasons}).{by_variable} {warning}".rstrip())
-        variables = Variables(self, keep) if self.variables.is_stateful else self.variables
+        variables = self._fitted_variables(keep)
         self._refuse_infinite(variables.numeric() | extra, keep)
         rows: Selection = slice(None) if keep.all() else np.flatnonzero(keep)
         factors = {code: factor.take(rows) for code, factor in variables.factors.items()}
         coding = Coding.learn(self.terms.linear, factors, [spec.by for spec in self.specs])
-        index = self.frame.index[rows]
-        return Sample(
+        index, weights = self.frame.index[rows], None if self.weights is None else self.weights[rows]
+        coding = coding.described(factors, weights)
+        effects = (code for effect in self.terms.effects for code in effect)
+        evaluator = self.evaluator(Transforms(variables.fitted_on))
+        learned = Learner(evaluator, [*self.terms.regressors, *effects], keep)
+        self._warn_of_row_order(variables, groups, learned.in_row_order)
+        sample = Sample(
             formula=self.formula,
             index=index,
             positions=np.flatnonzero(keep),
@@ -172,10 +214,10 @@ class Dataset:
             y=variables.numbers[self.terms.outcome][rows],
             smooths=tuple(_smooth(spec, variables, rows) for spec in self.specs),
             controls=coding.columns(factors, len(index)),
-            recipe=Recipe.of(self.terms, coding, self.evaluator(), self.order, keep, variables.is_stateful),
+            recipe=Recipe.of(self.terms, coding, self.evaluator(), self.order, keep, learned.memory),
             dropped=dropped,
             missing=missing,
-            weights=None if self.weights is None else self.weights[rows],
+            weights=weights,
             weights_name=self.weights_name,
             entity=None if self.order.entity is None else self.order.entity.take(rows),
             timeline=None if timeline is None else timeline.take(rows),
@@ -183,6 +225,35 @@ class Dataset:
             groups=tuple(labels.take(rows) for labels in groups),
             extra={name: values[rows] for name, values in extra.items()},
         )
+        return without_redundant(sample)
+
+    def _fitted_variables(self, keep: Array) -> Variables:
+        """The variables with their stateful transforms fitted on the sample."""
+        if not self.variables.is_stateful:
+            return self.variables
+        variables = Variables(self, np.flatnonzero(keep))
+        # In lag(bs(w)), the sample reads rows before it, where w may be out of its range.
+        lacks_rows = any((missing & keep).any() for missing in variables.missing().values())
+        return Variables(self, np.arange(len(keep))) if lacks_rows else variables
+
+    def _warn_of_row_order(self, variables: Variables, groups: tuple[Labels, ...], calls: list[str]) -> None:
+        """Warn if lags, or these `calls` that read neighbouring rows, may not follow one series in time."""
+        order, terms = self.order, self.terms
+        calls = [code for code in calls if "groupby" not in code or order.entity is None]
+        if calls and (
+            order.entity is not None or (order.has_time and (np.diff(order.timeline.periods) < 0).any())
+        ):
+            warn(
+                f"{calls[0]} reads neighbouring rows as they stand, whatever their entity and time. Use "
+                "lag(), lead() or diff(), or compute it as a column.",
+                DataWarning,
+            )
+        elif (terms.moves_in_time or terms.sequences) and not order.has_time:
+            dummies = [f.labels for f in variables.factors.values() if f.labels is not None]
+            units, others = [*self.absorbed, *groups], [*variables.groups.values(), *dummies]
+            is_grouped = not terms.moves_in_time
+            if warning := row_order_warning(self.frame, order.entity, units, others, is_grouped=is_grouped):
+                warn(warning, DataWarning)
 
     def _step_warning(self, timeline: Timeline | None, groups: tuple[Labels, ...]) -> str:
         """The warning, if any, about the step of the formula's lags; else about that of `timeline`."""

@@ -44,7 +44,15 @@ class Sample:
 
     def storable(self) -> "Sample":
         """The same sample as plain data: the caller's functions are kept by name only."""
-        return replace(self, recipe=self.recipe.storable())
+        return replace(self, index=_own_labels(self.index), recipe=self.recipe.storable())
+
+
+def _own_labels(index: pd.Index) -> pd.Index:
+    """An index without the labels that pandas remembers of rows that it no longer has."""
+    if isinstance(index, pd.MultiIndex):
+        used = index.remove_unused_levels()
+        return used.set_levels([_own_labels(level) for level in used.levels])
+    return index.remove_unused_categories() if isinstance(index, pd.CategoricalIndex) else index
 
 
 def sample_facts(sample: Sample) -> Facts:

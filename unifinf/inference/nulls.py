@@ -17,8 +17,9 @@ from unifinf.data.formulas.coding import Factor
 from unifinf.data.formulas.expressions import Categorical, Evaluator, names_in, parse
 from unifinf.data.formulas.namespace import ABSENT, Namespace
 from unifinf.data.formulas.parsing import parse_formula
+from unifinf.data.formulas.stateful import Transforms
 from unifinf.data.time.timeline import Calendar
-from unifinf.exceptions import InferenceWarning, warn
+from unifinf.exceptions import DataWarning, InferenceWarning, warn, warned
 from unifinf.inference.curve import Axis, Curve, Parametric
 from unifinf.inference.grid import grid_index, values_at
 
@@ -114,7 +115,7 @@ def _function_of_x(code: str, axes: tuple[Axis, ...]) -> Columns | None:
     for name in sorted(variables - own):
         if (value := namespace.find(name)) is ABSENT or isinstance(value, pd.Series):
             raise ValueError(f"{code} in the null depends on {name}. {_only_x(axes)}")
-    transforms: dict[str, Any] = {}
+    transforms = Transforms()
 
     def columns(points: Array) -> Array:
         frame = pd.DataFrame({f"_x{j}": values for j, values in enumerate(points)})
@@ -143,9 +144,11 @@ def _is_control(code: str, curve: Curve) -> bool:
 
 
 def _right_hand_side(text: str, axes: tuple[Axis, ...], curve: Curve) -> Parametric:
-    terms = parse_formula(text, outcome=False)
-    if terms.smooths:
-        raise ValueError(f"The null {text!r} must be parametric, without s().")
+    x = pd.DataFrame({axis.name: [axis.low, (axis.low + axis.high) / 2, axis.high] for axis in axes})
+    terms = parse_formula(text, outcome=False, peek=Evaluator(x, Namespace({}), _no_calendar).peek)
+    if terms.smooths or terms.effects:
+        raise ValueError(f"The null {text!r} must be parametric, without s() or |. {_only_x(axes)}")
+    warned(list(terms.doubts), DataWarning)
     products = []
     for term in terms.linear:
         factors = [_function_of_x(code, axes) for code in term]

@@ -28,6 +28,10 @@ class CurveMethods(ABC):
         """The curve on which the shape or the form of a derivative is tested."""
         return self._curve(term, at)
 
+    def _read_grid(self, grid: Grid, at: At, term: TermName) -> tuple[Grid, At]:
+        """The grid and `at`, once the names of the grid's columns have been read."""
+        return grid, at
+
     def _labels(self) -> list[str]:
         """The names of the curves, one for each smooth term."""
         return [self._curve(None, "mean").label]
@@ -68,11 +72,13 @@ class CurveMethods(ABC):
             One less the confidence level.
         grid : array_like or int, optional
             The points, with one column per variable, or their number. By default they span the observed
-            range, with equally many in each bin.
+            range, with equally many in each bin. A frame is read by name, as in ``predict``: for
+            ``s(np.log(inc))`` it may hold ``inc``, and a control with one value is held there.
         trim : float
             The share of the sample to leave out of the band, half at each end. The fit uses all rows.
         at : {"mean", "median", "zero"} or dict
-            Where the other regressors are held. Those that a dict leaves out are at their means.
+            Where the other regressors are held. Those that a dict leaves out are at their means. With
+            ``"median"``, a factor is at its most common level.
         reference : value of x or "mean", optional
             Give the band for the curve less its value there, or less its sample average.
         group : label or pair of labels, optional
@@ -87,6 +93,7 @@ class CurveMethods(ABC):
         -------
         Band
         """
+        grid, at = self._read_grid(grid, at, term)
         evaluation = evaluate(self._curve(term, at), Request(deriv, grid, trim, reference, group))
         return make_band(evaluation, alpha, nsims, rng)
 
@@ -126,6 +133,7 @@ class CurveMethods(ABC):
         -------
         CurveTest
         """
+        grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
         simulation = Simulation(norm, alpha, nsims, rng)
         return hypotheses.sup_t_test(self._curve(term, at), request, simulation, null, alternative)
@@ -164,6 +172,7 @@ class CurveMethods(ABC):
         -------
         CurveTest
         """
+        grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
         simulation = Simulation(norm, alpha, nsims, rng)
         tested = shape_derivatives(shape, deriv, len(self._curve(term, at).axes()))[0]
@@ -205,6 +214,7 @@ class CurveMethods(ABC):
         -------
         CurveTest
         """
+        grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
         simulation = Simulation(norm, alpha, nsims, rng)
         curve = self._curve_to_test(term, at, orders(deriv, len(self._curve(term, at).axes())))
@@ -240,6 +250,7 @@ class CurveMethods(ABC):
         CurveTest
             The joint test. Its ``pairs`` has each pair, with a p-value adjusted for their number.
         """
+        grid, at = self._read_grid(grid, at, term)
         request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng)
         return hypotheses.compare_groups(self._curve(term, at), request, simulation)
 

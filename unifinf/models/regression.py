@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_flag, check_share, listing
-from unifinf._typing import Array, At, Bins, DataLike, State, TermName
+from unifinf._typing import Array, At, Bins, DataLike, Grid, State, TermName
 from unifinf.covariance.sampling import Sampling
 from unifinf.curves.description import BASIS_NAMES
 from unifinf.curves.fit import RegressionFit
 from unifinf.curves.fixed_effects import FixedEffect, fixed_effects
+from unifinf.curves.grid_columns import read_grid
 from unifinf.curves.held import held_values, term_number
 from unifinf.curves.series_curve import SeriesCurve
 from unifinf.curves.solution import Solution
@@ -259,6 +260,9 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
 
     def _labels(self) -> list[str]:
         return [term.spec.label for term in self._fit.terms]
+
+    def _read_grid(self, grid: Grid, at: At, term: TermName) -> tuple[Grid, At]:
+        return read_grid(grid, at, self._data.recipe, self._fit.terms, term_number(self._fit.terms, term))
 
     def _curve_of(self, fit: RegressionFit, term: TermName, at: At, *, refits_null: bool) -> SeriesCurve:
         number = term_number(fit.terms, term)

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from unifinf._typing import Array, CovKwds
+from unifinf._typing import Array, CovKwds, Selection
 from unifinf.data.dataset import Dataset, Restriction
 from unifinf.data.frames.columns import Labels
 from unifinf.data.frames.tables import name_of, per_row
+from unifinf.data.redundancy import without_redundant
 from unifinf.data.sample import Sample
 from unifinf.data.time.timeline import Calendar, Timeline
+from unifinf.rows.effects import Effects
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ def sample_for(
     sample = dataset.sample(
         needs_time=needs.time, groups=groups, timeline=timeline, extra=extra, restrictions=restrictions
     )
+    sample = without_absorbed_dummies(sample)
     if not needs.time:
         return sample
     assert sample.timeline is not None
@@ -95,6 +98,17 @@ def sample_for(
         return replace(sample, timeline=Timeline.of_rows(sample.nobs, entity))
     needs.require_distinct_periods(sample.timeline, entity)
     return sample
+
+
+def without_absorbed_dummies(sample: Sample) -> Sample:
+    """Omit the dummies that the fixed effects, or the levels of curves by group, make redundant."""
+    effects = [*sample.absorbed, *(smooth.by for smooth in sample.smooths if smooth.by is not None)]
+
+    def within(controls: Array, rows: Selection) -> Array:
+        codes = [labels.take(rows).codes for labels in effects]
+        return Effects(codes, None).removed(controls)
+
+    return without_redundant(sample, within) if effects else sample
 
 
 def _stacked_entities(periods: Array) -> Labels:

@@ -8,6 +8,7 @@ import pandas as pd
 from unifinf._typing import Array, DataLike, Facts
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth
+from unifinf.data.redundancy import omitted_notes
 from unifinf.data.sample import Sample, sample_facts
 from unifinf.rows.blocks import Block, Source, only_block
 from unifinf.rows.needs import RowNeeds, Units
@@ -42,9 +43,9 @@ class PreparedSample(ABC):
         """The sample itself, or an error that names the purpose."""
 
     def notes(self) -> list[str]:
-        """What a reader of the summary should know about the rows that were dropped."""
+        """What a reader of the summary should know about the rows and the dummies that were dropped."""
         counts = ", ".join(f"{name} ({count:,})" for name, count in self.missing.items())
-        return [f"Missing values: {counts}."] if self.missing else []
+        return [f"Missing values: {counts}."] * bool(self.missing) + omitted_notes(self.recipe.coding)
 
 
 class InMemorySample(PreparedSample):

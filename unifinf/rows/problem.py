@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from unifinf._typing import Array
 from unifinf.basis.marginal import Marginal, SortedValues
 from unifinf.basis.terms import Term, require_size, with_defaults
+from unifinf.data.formulas.coding import medians
 from unifinf.data.formulas.smooth import Smooth
 from unifinf.data.sample import Sample
 from unifinf.exceptions import Unidentified
@@ -64,7 +63,7 @@ class Problem:
             sample.outcome,
             sample.control_names,
             terms,
-            partial(_medians, sample.controls, sample.weights),
+            partial(medians, sample.controls, sample.weights),
             sample.weights is not None,
             effects,
             tuple(labels.name for labels in sample.absorbed),
@@ -114,15 +113,3 @@ def _term(smooth: Smooth, x: Array, by: Array | None, degree: int | None) -> Ter
     require_size(len(smooth.by.levels) * ((spec.degree or 0) + 2), f"{spec.label}, by {smooth.by.name},")
     by_group = [marginals(x[:, by == code]) for code in range(len(smooth.by.levels))]
     return Term(spec, smooth.scales, by_group, smooth.by.name, smooth.by.levels)
-
-
-def _medians(controls: Array, weights: Array | None) -> Array:
-    if weights is None:
-        return np.median(controls, axis=1)
-    medians = []
-    for values in controls:
-        order = np.argsort(values)
-        shares = np.cumsum(weights[order]) / weights.sum()
-        middle = np.searchsorted(shares, [0.5 - 1e-12, 0.5 + 1e-12])
-        medians.append(values[order[middle]].mean())
-    return np.array(medians)

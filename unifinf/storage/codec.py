@@ -12,12 +12,14 @@ import pandas as pd
 
 from unifinf._typing import Array
 from unifinf.data.formulas.coding import Coding, TermCoding
+from unifinf.data.formulas.memory import Memory, Tabulated
 from unifinf.data.formulas.namespace import Namespace
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec
 from unifinf.data.frames.columns import Labels, Scale
 from unifinf.data.frames.dates import zone_name
 from unifinf.data.sample import Sample
+from unifinf.data.time.aliases import offset_alias, period_alias
 from unifinf.data.time.timeline import Step, Timeline
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | None"
@@ -25,11 +27,15 @@ Json: TypeAlias = "bool | int | float | str | list[Json] | None"
 # The records of the format, and their fields. These names are stored in files: where a class or a
 # field is renamed, keep the stored name here and list the field in _RENAMED.
 RECORDS: dict[str, tuple[type, str]] = {
-    "coding": (Coding, "products levels"),
+    "coding": (Coding, "products levels omitted occupied typical"),
     "labels": (Labels, "name codes levels"),
+    "memory": (Memory, "constants tables fitted_on"),
     "namespace": (Namespace, "values references"),
-    "product": (TermCoding, "codes contrasts names"),
-    "recipe": (Recipe, "coding namespace columns entity time step training trained_on probe checks"),
+    "product": (TermCoding, "codes contrasts names kept"),
+    "recipe": (
+        Recipe,
+        "coding namespace columns entity time step training trained_on memory effects probe checks",
+    ),
     "sample": (
         Sample,
         "formula index positions outcome y smooths controls recipe dropped missing weights weights_name "
@@ -39,6 +45,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "smooth": (Smooth, "spec x scales by"),
     "smooth_spec": (SmoothSpec, "variables by basis degree smoothness nbins knots transform"),
     "step": (Step, "unit size alias"),
+    "tabulated": (Tabulated, "inputs keys values nrows digest"),
     "timeline": (Timeline, "name times periods step"),
 }
 # Stored name -> field, where the two differ.
@@ -67,6 +74,8 @@ class Encoder:
             return ["dict", *(self(item) for pair in value.items() for item in pair)]
         if isinstance(value, pd.Index):
             return ["index", self(self._index(value)), self(list(value.names))]
+        if isinstance(value, pd.Series):
+            return ["series", self(pd.Index(value, tupleize_cols=False)), self(value.index)]
         if isinstance(value, pd.DataFrame):
             columns = {name: pd.Index(values) for name, values in value.items()}
             return ["frame", self(columns), self(value.index)]
@@ -91,7 +100,7 @@ class Encoder:
         if isinstance(index, pd.CategoricalIndex):
             return "categories", index.codes, index.categories, index.ordered
         if isinstance(index, pd.PeriodIndex):
-            # Aliases such as "A" and "Y" differ between pandas versions; _period_dtype reads both.
+            # Aliases such as "A" and "Y" differ between pandas versions; period_alias reads both.
             return "periods", index.asi8, index.freqstr
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
             return "zoned", index.tz_convert("UTC").tz_localize(None).to_numpy(), zone_name(index.tz)
@@ -128,14 +137,13 @@ def decode(data: Any, arrays: list[Array]) -> Any:
     return arrays[parts[0]] if tag == "array" else _DECODERS[tag](*parts)
 
 
-def _period_dtype(alias: str) -> pd.PeriodDtype:
-    """The dtype for an alias from any pandas version: 2.2 renamed "A" to "Y", "H" to "h", and so on."""
-    renamed = {"A": "Y", "H": "h", "T": "min", "S": "s"}
-    if pd.__version__.startswith(("2.0", "2.1")):
-        renamed = {new: old for old, new in renamed.items()}
-    head, dash, anchor = alias.partition("-")
-    unit = head.lstrip("0123456789")
-    return pd.PeriodDtype(head.removesuffix(unit) + renamed.get(unit, unit) + dash + anchor)
+def _record(tag: str, fields: dict[str, Any]) -> object:
+    """Fields that a later format added take their defaults, and frequencies this pandas' names."""
+    if tag == "step" and fields["alias"] is not None:
+        fields["alias"] = (period_alias if fields["unit"] == "period" else offset_alias)(fields["alias"])
+    if tag == "scale" and fields["kind"] == "period":
+        fields["detail"] = period_alias(fields["detail"])
+    return RECORDS[tag][0](**{_RENAMED.get(name, name): value for name, value in fields.items()})
 
 
 _INDEXES: dict[str, Callable[..., pd.Index]] = {
@@ -143,7 +151,7 @@ _INDEXES: dict[str, Callable[..., pd.Index]] = {
     "multi": pd.MultiIndex,
     "categories": lambda *parts: pd.CategoricalIndex(pd.Categorical.from_codes(*parts)),
     "periods": lambda ordinals, alias: pd.PeriodIndex(
-        pd.arrays.PeriodArray(ordinals, dtype=_period_dtype(alias))
+        pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(period_alias(alias)))
     ),
     "zoned": lambda times, zone: pd.DatetimeIndex(times).tz_localize("UTC").tz_convert(zone),
     "values": lambda values: pd.Index(values, tupleize_cols=False),
@@ -155,8 +163,9 @@ _DECODERS: dict[str, Callable[..., object]] = {
     "dict": lambda *items: dict(zip(items[::2], items[1::2])),
     "objects": lambda items: np.array(items, dtype=object),
     "index": lambda parts, names: _INDEXES[parts[0]](*parts[1:]).set_names(names),
+    "series": lambda values, index: pd.Series(values, index),
     "frame": lambda columns, index: pd.DataFrame({k: v.array for k, v in columns.items()}, index=index),
-    "record": lambda tag, fields: RECORDS[tag][0](**{_RENAMED.get(k, k): v for k, v in fields.items()}),
+    "record": _record,
     "interval": pd.Interval,
     "single": lambda index: index[0],
     "date": datetime.date.fromisoformat,

@@ -131,3 +131,46 @@ def test_statas_own_missing_values(tmp_path):
     data = pd.read_stata(tmp_path / "data.dta", convert_missing=True)
     assert_groups_are_those_of_g(data)
     assert_allclose(uif.series(LINE, data).fit().params, uif.series(LINE, DATA[KNOWN]).fit().params)
+
+
+@pytest.mark.parametrize("role", ["term", "by", "absorb", "entity", "cluster"])
+@pytest.mark.parametrize(
+    ("label", "words"),
+    [
+        *((twin, "differ only in case") for twin in ("B", "b.", "b ,", "\uff42", "b\u200b")),
+        *(
+            (sign, "taken as a label")
+            for sign in ("-", "\u2014", "?", "Missing", "#DIV/0!", "#VALUE!", "N/a")
+        ),
+    ],
+)
+def test_doubtful_labels_are_named_and_not_merged(role, label, words):
+    data = DATA.assign(arm=DATA["arm"].replace("a", label))
+    formula = {"term": f"{LINE} + arm", "by": "y ~ s(x, nbins=1, by=arm)"}.get(role, LINE)
+    options = {role: "arm"} if role in ("absorb", "entity") else {}
+    covariance = ("cluster", {"groups": "arm"}) if role == "cluster" else ()
+    with pytest.warns(uif.DataWarning, match=words) as caught:
+        res = uif.series(formula, data, **options).fit(*covariance)
+    assert repr(label) in str(caught[0].message)
+    assert res.ssr == pytest.approx(uif.series(formula, DATA, **options).fit(*covariance).ssr)
+
+
+@pytest.mark.parametrize("labels", [("A", "A+", "A-"), ("A", "A*", "B"), ("+", "-", "o"), ("C", "C#", "C++")])
+def test_grades_and_signs_are_labels(labels):
+    data = DATA.assign(arm=DATA["arm"].map(dict(zip("abc", labels))))
+    assert uif.series(f"{LINE} + arm", data).fit().df_model == 4
+
+
+def test_labels_that_are_listed_draw_no_warning():
+    data = DATA.assign(arm=DATA["arm"].map({"a": "?", "b": "b", "c": "B"}))
+    assert uif.series(f"{LINE} + C(arm, levels=['?', 'b', 'B'])", data).fit().df_model == 4
+
+
+def test_the_advice_for_a_stata_labelled_outcome_works(tmp_path):
+    data, path = DATA.assign(y=(DATA["y"] > 1).astype("int8")), tmp_path / "survey.dta"
+    data.to_stata(path, value_labels={"y": {0: "No", 1: "Yes"}})
+    with pytest.raises(ValueError, match=r"write I\(y == 'Yes'\).*convert_categoricals=False"):
+        uif.series(LINE, pd.read_stata(path))
+    expected = uif.series(LINE, data).fit().params
+    assert_allclose(uif.series("I(y == 'Yes')" + LINE[1:], pd.read_stata(path)).fit().params, expected)
+    assert_allclose(uif.series(LINE, pd.read_stata(path, convert_categoricals=False)).fit().params, expected)

@@ -106,5 +106,5 @@ def test_negative_weights_and_unclear_dates_are_refused():
 
 def test_too_many_dummies_are_refused_at_once():
     data = pd.DataFrame({"y": np.arange(20_000.0), "x": np.arange(20_000.0), "firm": np.arange(20_000) // 2})
-    with pytest.raises(ValueError, match=r"limit of 2 GB.*absorb="):
+    with pytest.raises(ValueError, match=r"9,999 columns, above the limit of 8,000.*absorb="):
         uif.series("y ~ s(x) + C(firm)", data).fit()

@@ -219,7 +219,7 @@ def test_a_duplicate_pair_is_shown():
         (FORMULA, {"entity": None}, {}, "entity="),
         (FORMULA, {"time": None, "time_effects": True}, {}, "Pass time="),
         ("y ~ 1", {}, {}, "no regressor"),
-        ("y ~ lag(y) + g", {}, {}, "g is absorbed"),
+        ("y ~ lag(y) + I(2 * g)", {}, {}, r"g\) is absorbed"),
         (FORMULA, {}, {"method": "gmm"}, "not one of"),
         (FORMULA, {}, {"bias_correction": "jacknife"}, "Did you mean 'jackknife'"),
         (FORMULA, {}, {"method": "iv", "bias_correction": "analytic"}, "leave it out"),

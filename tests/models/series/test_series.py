@@ -184,7 +184,7 @@ def test_automatic_bins_give_way_to_few_values():
         ("y ~ s(x, basis='piecewise', nbins=100)", "400 coefficients but only 300 rows"),
         ("y ~ s(x) + w1 + w2 + I(w1 - w2)", r"I\(w1 - w2\) is a linear combination of 'w1', 'w2'"),
         ("y ~ s(x) + x", r"control x is collinear with s\(x\)"),
-        ("y ~ s(x, by=arm) + I(arm == 'b')", "a level for each group"),
+        ("y ~ s(x, by=arm) + I(2 * (arm == 'b'))", "a level for each group"),
         ("y ~ s(x) + one", "control one is constant"),
         ("y ~ s(x) + I(1 / g)", "is infinite in 25 of the rows"),
         ("y ~ s(I(g % 3))", "3 distinct values.*degree=0"),

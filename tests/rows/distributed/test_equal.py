@@ -155,3 +155,15 @@ def test_a_sort_in_several_stages_is_exact(variable, frame, partitioned, monkeyp
         np.testing.assert_array_equal(ours.order_statistics(np.arange(len(values))), values)
         np.testing.assert_array_equal(ours.count_up_to(values), np.searchsorted(values, values, "right"))
         assert ours.mean_and_sd() == pytest.approx((values.mean(), values.std(ddof=1)), rel=1e-12)
+
+
+def test_intervals_with_negative_edges_and_the_habits_of_r(frame, partitioned, assert_same):
+    data = frame.assign(band=pd.cut(frame["w"] - 101, [-9, -1, 0, 9]), a=frame["z"] > 0.5, b=frame["x"] > 0.3)
+    formula = "y ~ s(x, nbins=2) + band + year^2 + I(a + b) + a | b"
+    assert_same(*(uif.series(formula, each).fit() for each in (partitioned(data), data)))
+
+
+def test_labels_that_look_alike_in_different_partitions(frame, partitioned):
+    data = frame.assign(kind=np.where(frame.index < 700, "North", "north"))
+    with pytest.warns(uif.DataWarning, match="'North' and 'north'"):
+        uif.series("y ~ s(x, nbins=2) + kind", partitioned(data)).fit()

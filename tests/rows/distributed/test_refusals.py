@@ -138,3 +138,15 @@ def test_data_that_change_between_passes(frame, tmp_path):
     frame.assign(y=frame["y"] + 1e-6).to_parquet(tmp_path / "data.parquet")
     with pytest.raises(ValueError, match="Partition 0 has changed"):
         fit.band()
+
+
+def test_a_legacy_frame_is_named(frame, partitioned, monkeypatch):
+    data = partitioned(frame)
+    monkeypatch.delattr(next(kind for kind in type(data).__mro__ if "simplify" in vars(kind)), "simplify")
+    with pytest.raises(TypeError, match="legacy DataFrames"):
+        uif.series(FORMULA, data)
+
+
+def test_effects_after_the_bar_need_all_rows(frame, partitioned):
+    with pytest.raises(ValueError, match="needs all rows"):
+        uif.series(f"{FORMULA} | firm", partitioned(frame))

@@ -1,8 +1,7 @@
 """Evaluation of the Python expressions in a formula, with lag, lead and diff."""
 
 import ast
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -10,20 +9,44 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.core.groupby import SeriesGroupBy
 
 from unifinf._checks import check_integer, suggestion
 from unifinf._typing import Array
+from unifinf.data.formulas.memory import Memory
 from unifinf.data.formulas.namespace import ABSENT, Namespace
-from unifinf.data.formulas.quoting import quoting_hint, with_quotes
+from unifinf.data.formulas.operators import arithmetic, is_boolean, logic
+from unifinf.data.formulas.quoting import quoting_hint
+from unifinf.data.formulas.rewriting import PREFIX, Rewriter
+from unifinf.data.formulas.sequences import groups_in_time_order, in_time_order
+from unifinf.data.formulas.stateful import Transforms
+from unifinf.data.formulas.syntax import (
+    SHIFTS,
+    called_name,
+    lookup_tables,
+    names_in,
+    parse,
+    quoted_name,
+    steps_of,
+)
 from unifinf.data.frames.columns import as_numbers, is_date, plain
 from unifinf.data.frames.dates import require_clear_date
 from unifinf.data.frames.tables import column, has_column, per_row
 from unifinf.data.frames.text import UNCLEAR_DATE
 from unifinf.data.time.timeline import Calendar
 
-SHIFTS = ("lag", "lead", "diff")
-_PREFIX = "_called_"
-_COMPARISONS = ("between", "eq", "ge", "gt", "le", "lt", "ne")
+__all__ = [
+    "SHIFTS",
+    "Categorical",
+    "Evaluator",
+    "Value",
+    "called_name",
+    "names_in",
+    "parse",
+    "quoted_name",
+    "steps_of",
+    "without_c",
+]
 
 
 @dataclass(frozen=True)
@@ -44,110 +67,12 @@ def without_c(value: Value) -> pd.Series | pd.DataFrame:
     return value.values if isinstance(value, Categorical) else value
 
 
-def parse(code: str) -> ast.expr:
-    """The syntax tree of one expression."""
-    try:
-        return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError as error:
-        raise ValueError(
-            f"Cannot read {code!r} in the formula. Write a column name that has spaces or punctuation "
-            f"inside Q(): {with_quotes(code)}."
-        ) from error
-
-
-def called_name(node: ast.AST) -> str | None:
-    """The name of the function that a node calls, if it is such a call."""
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
-
-
-def steps_of(call: ast.Call) -> ast.expr:
-    """The k of a call of lag, lead or diff."""
-    return [*call.args[1:], *(each.value for each in call.keywords if each.arg == "k"), ast.Constant(1)][0]
-
-
-def quoted_name(node: ast.AST) -> str | None:
-    """The name in Q('name'), if the node is such a call."""
-    if isinstance(node, ast.Call) and called_name(node) == "Q" and node.args:
-        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
-    return None
-
-
-def names_in(code: str) -> tuple[set[str], set[str]]:
-    """The variables that an expression reads, and the functions that it calls."""
-    nodes = list(ast.walk(parse(code)))
-    functions = {
-        node.func for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    }
-    variables = {node.id for node in nodes if isinstance(node, ast.Name) and node not in functions}
-    quoted = {name for name in map(quoted_name, nodes) if name is not None}
-    return variables | quoted, {node.id for node in functions}
-
-
-def _call(helper: str, *arguments: ast.expr) -> ast.Call:
-    """A call of one of the helpers that Evaluator puts in scope."""
-    return ast.Call(ast.Name(_PREFIX + helper, ast.Load()), list(arguments), [])
-
-
-def _without_overflow(operation: str, left: Any, right: Any) -> Any:
-    """A product or a power, in floats if integers would pass 2**63, as a squared GDP in dollars does."""
-    apply = getattr(operator, operation)
-    if all(isinstance(side, int) or _is_integer_column(side) for side in (left, right)):
-        sizes = [np.float64(np.max(abs(side))) for side in (left, right)]
-        if apply(*sizes) >= 2**63:
-            left = left * 1.0
-    return apply(left, right)
-
-
-def _is_integer_column(value: object) -> bool:
-    return isinstance(value, pd.Series) and value.dtype.kind in "iu" and value.count() > 0
-
-
-class _Rewriter(ast.NodeTransformer):
-    """Prepares an expression for Evaluator.
-
-    Functions get aliases, so that a column may be called s, lag or C. Products and powers are guarded
-    against overflow. Comparisons report their missing operands, and the argument of a lag has those rows
-    set to missing before it is shifted.
-    """
-
-    def __init__(self) -> None:
-        self.functions: dict[str, str] = {}
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = called_name(node)
-        if name is not None:
-            alias = f"{_PREFIX}{len(self.functions)}"
-            self.functions[alias] = name
-            node.func = ast.Name(alias, ast.Load())
-        self.generic_visit(node)
-        if isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
-            node.func.value = _call("compared", node.func.value)
-            node.args = [_call("compared", side) for side in node.args]
-        if name in SHIFTS and node.args:
-            no_arguments = ast.arguments(posonlyargs=[], args=[], kwonlyargs=[], kw_defaults=[], defaults=[])
-            node.args[0] = _call("masked", ast.Lambda(no_arguments, node.args[0]))
-        return node
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        if not isinstance(node.op, ast.Mult | ast.Pow):
-            return node
-        operation = ast.Constant("mul" if isinstance(node.op, ast.Mult) else "pow")
-        return _call("product", operation, node.left, node.right)
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        self.generic_visit(node)
-        node.left = _call("compared", node.left)
-        node.comparators = [_call("compared", side) for side in node.comparators]
-        return node
-
-
 class Evaluator:
     """Evaluates expressions on all rows of a frame.
 
-    Patsy's stateful transforms (center, bs, ...) are fitted once, on the rows in the mask `learn_on`,
-    and kept in `transforms` so that new data are transformed alike. `calendar` is called only if an
-    expression has a lag, a lead or a difference.
+    `calendar` is called only if an expression reads other periods, and `has_time` says that it will follow
+    a time variable, not the order of the rows. `transforms` has the state of center(), bs() and their kin.
+    On new data, `memory` has what the fit learned from its own.
     """
 
     def __init__(
@@ -155,16 +80,33 @@ class Evaluator:
         frame: pd.DataFrame,
         namespace: Namespace,
         calendar: Callable[[], Calendar],
-        learn_on: Array | None = None,
-        transforms: dict[str, Any] | None = None,
+        *,
+        has_time: bool = False,
+        transforms: Transforms | None = None,
+        memory: Memory | None = None,
     ) -> None:
-        self.frame = frame
-        self.namespace = namespace
-        self.calendar = calendar
-        self.learn_on = learn_on
-        self.transforms = {} if transforms is None else transforms
+        self.frame, self.namespace, self.calendar, self.has_time = frame, namespace, calendar, has_time
+        self.memory = memory or Memory()
+        self.transforms = transforms or Transforms(self.memory.fitted_on)
         self._compared_missing: Array | bool = False
         self._last_compared: object = None
+
+    def raw(self, code: str) -> Any:
+        """The value of any expression in the columns, as Python gives it."""
+        try:
+            return self._run(code, columns_first=True)
+        finally:
+            self._compared_missing = False
+
+    def peek(self, code: str) -> object:
+        """As `raw`, for a piece of a formula that is still being read: None if it has no value."""
+        try:
+            variables, functions = names_in(code)
+            wanted = functions | {name for name in variables if not has_column(self.frame, name)}
+            namespace = Namespace(Namespace.capture(wanted).values | self.namespace.values)
+            return Evaluator(self.frame, namespace, self.calendar, has_time=self.has_time).raw(code)
+        except Exception:  # whatever is wrong is reported when the whole term is evaluated
+            return None
 
     def option(self, code: str) -> Any:
         """The value of an expression that is not a variable, such as the knots of s()."""
@@ -200,30 +142,43 @@ class Evaluator:
 
     def _run(self, code: str, columns_first: bool) -> object:
         """With `columns_first`, a column hides the caller's variable of that name; otherwise the reverse."""
-        rewriter = _Rewriter()
+        rewriter, memory = Rewriter(self.memory), self.memory
         tree = ast.fix_missing_locations(ast.Expression(rewriter.visit(parse(code))))
-        helpers = {"masked": self._masked, "compared": self._compared, "product": _without_overflow}
-        scope: dict[str, object] = {_PREFIX + name: helper for name, helper in helpers.items()}
-        for alias, name in rewriter.functions.items():
-            scope[alias] = self._function(name, f"{code} {alias}")
-        for name in names_in(code)[0]:
-            if (value := self._lookup(name, columns_first)) is not ABSENT:
+        helpers = {
+            "arithmetic": arithmetic,
+            "compared": self._compared,
+            "constant": memory.constants.get,
+            "in_time": self._in_time,
+            "item": _item,
+            "logic": logic,
+            "masked": self._masked,
+            "tabulated": lambda key, run, *inputs: memory.tables[key].on(key, inputs, self.frame.index, run),
+        }
+        scope: dict[str, object] = {PREFIX + name: helper for name, helper in helpers.items()}
+        scope |= {alias: self._function(*call) for alias, call in rewriter.functions.items()}
+        tables = lookup_tables(code)
+        for name in names_in(code)[0] & memory.names_needed(code):
+            if (value := self._lookup(name, columns_first, tables)) is not ABSENT:
                 scope[name] = value
         try:
             with np.errstate(all="ignore"):  # what comes out as NaN or infinite is reported by name later
                 return eval(compile(tree, "<formula>", "eval"), scope)
         except NameError as error:
             raise self._unknown_name(str(error.name), code) from None
+        except KeyError as error:
+            raise ValueError(f"{code} in the formula looks up a key that is not there: {error}") from error
         except (TypeError, AttributeError) as error:
             if not (hint := quoting_hint(code, self.frame.columns)):
                 self._refuse_text(code)
             raise ValueError(f"Cannot evaluate {code} in the formula: {error}.{hint}") from error
 
-    def _lookup(self, name: str, columns_first: bool) -> object:
+    def _lookup(self, name: str, columns_first: bool, tables: Collection[str] = ()) -> object:
+        """A column, or the caller's variable. A Series is aligned with the rows, unless it is a table."""
         value = self.namespace.find(name)
         if has_column(self.frame, name) and (columns_first or value is ABSENT):
             return plain(column(self.frame, name))
-        return per_row(self.frame, value, name) if isinstance(value, pd.Series) and columns_first else value
+        is_aligned = isinstance(value, pd.Series) and columns_first and name not in tables
+        return per_row(self.frame, value, name) if is_aligned else value
 
     def _unknown_name(self, name: str, code: str) -> ValueError:
         hint = quoting_hint(code, self.frame.columns, start=name)
@@ -238,7 +193,7 @@ class Evaluator:
                 as_numbers(values, name)
 
     def _function(self, name: str, key: str) -> object:
-        """What a called name stands for. `key` identifies the call, should it be a stateful transform."""
+        """What a called name stands for. `key` is the text of the call."""
         built_in: dict[str, object] = {
             "lag": lambda x, k=1: self._shift(x, -check_integer("k in lag()", k)),
             "lead": lambda x, k=1: self._shift(x, check_integer("k in lead()", k)),
@@ -254,7 +209,7 @@ class Evaluator:
             numpy_hint = f" Write np.{name}." if hasattr(np, name) else suggestion(name, [*built_in, "s"])
             raise ValueError(f"The formula calls {name}(), which is not defined.{numpy_hint}")
         if hasattr(function, "__patsy_stateful_transform__"):
-            return partial(self._stateful_transform, function.__patsy_stateful_transform__, key)
+            return partial(self.transforms.apply, function.__patsy_stateful_transform__, key, len(self.frame))
         return function
 
     def _quoted(self, name: str) -> object:
@@ -271,6 +226,20 @@ class Evaluator:
     def _difference(self, x: object, k: int = 1) -> pd.Series:
         values = as_numbers(self._as_rows(x, "The argument of diff"), "The argument of diff")
         return values - self._shift(values, -check_integer("k in diff()", k, 1))
+
+    def _in_time(self, owner: Any, apply: Callable[[Any], Any], name: str, steps: object) -> object:
+        """One of pandas' methods that read other rows. In a panel, shift(k) is lag(k)."""
+        if isinstance(owner, SeriesGroupBy) and self.has_time and len(owner.obj) == len(self.frame):
+            return groups_in_time_order(owner, apply, name, self.calendar())
+        if not isinstance(owner, pd.Series) or len(owner) != len(self.frame):
+            return apply(owner)
+        values = per_row(self.frame, owner, f"{name}()")
+        if self.calendar().entity is None or not isinstance(steps, int | np.integer):
+            return in_time_order(values, apply, name, self.calendar())
+        earlier = self._shift(values, -int(steps))
+        if name == "shift":
+            return earlier
+        return arithmetic("sub", values, earlier) if name == "diff" else values / earlier - 1
 
     def _compared(self, operand: object) -> object:
         """Note the rows in which an operand of a comparison is missing, as NaN > 0 gives False."""
@@ -292,27 +261,12 @@ class Evaluator:
             return replace(value, values=_set_missing(self._as_rows(value.values, "C()"), rows))
         return _set_missing(self._as_rows(value, "A comparison"), rows)
 
-    def _stateful_transform(self, make: type, key: str, *args: Any, **options: object) -> Array:
-        """Apply a transform of patsy's, fitting it on first use. Rows with a non-finite input give NaN."""
-        nrows = len(self.frame)
-        columns = {
-            k: np.asarray(a, dtype=float) for k, a in enumerate(args) if np.ndim(a) and len(a) == nrows
-        }
-        known = np.ones(nrows, dtype=bool)
-        for values in columns.values():
-            known &= np.isfinite(values.reshape(nrows, -1)).all(axis=1)
 
-        def on(rows: Array) -> list[object]:
-            return [columns[k][rows] if k in columns else arg for k, arg in enumerate(args)]
-
-        if key not in self.transforms:
-            fitted = self.transforms[key] = make()
-            fitted.memorize_chunk(*on(known if self.learn_on is None else known & self.learn_on), **options)
-            fitted.memorize_finish()
-        values = np.asarray(self.transforms[key].transform(*on(known), **options))
-        result = np.full((nrows, *values.shape[1:]), np.nan)
-        result[known] = values
-        return result
+def _item(table: Any, key: Any) -> Any:
+    """table[key]. What a column looks up belongs to that column's rows, whatever labels it came from."""
+    found = table[key]
+    is_looked_up = isinstance(found, pd.Series) and isinstance(key, pd.Series) and not is_boolean(key)
+    return found.set_axis(key.index) if is_looked_up and len(found) == len(key) else found
 
 
 def _refuse_unclear_date(dates: object, other: object) -> None:

@@ -7,7 +7,7 @@ import importlib
 import numbers
 import sys
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -77,19 +77,22 @@ class Namespace:
         modules = {name: str(module) for name, (module, _) in self.storable().references.items()}
         return {name for name, module in modules.items() if module.split(".")[0] not in _LIBRARIES}
 
-    def per_row(self, names: Iterable[str], nrows: int) -> set[str]:
-        """Those of the names that hold a value for each row of the data."""
-        return {name for name in names if _is_per_row(self.values.get(name), nrows)}
+    def per_row(self, names: Iterable[str], nrows: int, tables: Collection[str] = ()) -> set[str]:
+        """Those of the names that hold a value for each row. A Series or dict in `tables` is a lookup."""
+        values = {name: self.values.get(name) for name in names}
+        lookups = {name for name in tables if _is_table(values.get(name))}
+        aligned = {name for name, value in values.items() if isinstance(value, pd.Series)}
+        return (aligned | {name for name, value in values.items() if is_per_row(value, nrows)}) - lookups
 
-    def without(self, names: Iterable[str]) -> "Namespace":
-        kept = self.values.keys() - set(names)
+    def only(self, names: Iterable[str]) -> "Namespace":
+        kept = self.values.keys() & set(names)
         return Namespace({name: self.values[name] for name in sorted(kept)}, self.references)
 
     def storable(self) -> "Namespace":
         """A copy that holds plain data only. Functions and modules are kept by name."""
         values, references = {}, dict(self.references)
         for name, value in self.values.items():
-            if _is_plain(value):
+            if is_plain(value):
                 values[name] = value
             else:
                 references[name] = _reference(value)
@@ -100,23 +103,30 @@ class Namespace:
         return Namespace, (stored.values, stored.references)
 
 
-def _is_per_row(value: object, nrows: int) -> bool:
+def _is_table(value: object) -> bool:
+    is_flat = isinstance(value, Mapping) and not any(hasattr(item, "shape") for item in value.values())
+    return is_flat or isinstance(value, pd.Series)
+
+
+def is_per_row(value: object, nrows: int) -> bool:
     if isinstance(value, Mapping):
-        return any(_is_per_row(item, nrows) for item in value.values())
+        return any(is_per_row(item, nrows) for item in value.values())
     if isinstance(value, list | tuple):
-        return len(value) == nrows
+        return len(value) == nrows or any(is_per_row(item, nrows) for item in value)
     shape = getattr(value, "shape", None)
-    return isinstance(value, pd.Series) or (isinstance(shape, tuple) and shape[:1] == (nrows,))
+    return isinstance(shape, tuple) and shape[:1] == (nrows,)
 
 
-def _is_plain(value: object) -> bool:
+def is_plain(value: object) -> bool:
     """True for scalars, and containers and arrays of them: what a saved file can hold."""
     if isinstance(value, list | tuple | set | frozenset | range | pd.Index):
-        return all(_is_plain(item) for item in value)
+        return all(is_plain(item) for item in value)
+    if isinstance(value, pd.Series):
+        return is_plain(value.index) and is_plain(value.dropna().tolist())
     if isinstance(value, Mapping):
-        return isinstance(value, dict) and _is_plain(list(value.items()))
+        return isinstance(value, dict) and is_plain(list(value.items()))
     if isinstance(value, np.ndarray):
-        return value.dtype.kind in "biufmM" or _is_plain(value.tolist())
+        return value.dtype.kind in "biufmM" or is_plain(value.tolist())
     return value is None or isinstance(value, _SCALARS)
 
 

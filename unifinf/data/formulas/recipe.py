@@ -1,7 +1,7 @@
 """What a fit keeps of its formula, in order to evaluate it on new data."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,15 +12,20 @@ import pandas as pd
 from unifinf._checks import listing, suggestion
 from unifinf._typing import Array, DataLike
 from unifinf.data.formulas.coding import Coding, Factor
-from unifinf.data.formulas.expressions import Evaluator, Value, names_in, without_c
+from unifinf.data.formulas.expressions import Evaluator, Value, without_c
+from unifinf.data.formulas.learning import Learner
+from unifinf.data.formulas.memory import Memory
 from unifinf.data.formulas.namespace import Namespace
-from unifinf.data.formulas.parsing import ParsedFormula
+from unifinf.data.formulas.parsing import ParsedFormula, effect_name
 from unifinf.data.formulas.quoting import matching_name
 from unifinf.data.formulas.smooth import Smooth
-from unifinf.data.frames.columns import Labels, Scale
+from unifinf.data.formulas.stateful import Transforms
+from unifinf.data.formulas.syntax import lookup_tables, names_in
+from unifinf.data.frames.columns import Labels, Scale, cells_of
 from unifinf.data.frames.tables import as_frame, has_column
 from unifinf.data.time.order import RowOrder
 from unifinf.data.time.timeline import Calendar, Step, Timeline
+from unifinf.exceptions import DataWarning, warn
 
 _CHECK_ROWS = 50
 
@@ -33,6 +38,7 @@ class NewRows:
     x: tuple[Array, ...]  # for each s() term, with one row per variable
     by: tuple[Array | None, ...]  # for each s() term, the codes of the groups
     controls: Array
+    effects: Mapping[str, pd.Series] = field(default_factory=dict)  # those after |, if the data have them
 
     @cached_property
     def complete(self) -> Array:
@@ -43,10 +49,14 @@ class NewRows:
 
 
 class _ConstantInTime(Calendar):
-    """The calendar of one row that is its own lag: at= holds a variable at its value in every period."""
+    """The calendar of rows that are their own lags: at= holds a variable at its value in every period."""
+
+    def __init__(self, nrows: int) -> None:
+        entity = Labels("row", np.arange(nrows), pd.RangeIndex(nrows))
+        super().__init__(Timeline.of_rows(nrows, entity), entity)
 
     def shifted_rows(self, steps: int) -> Array:
-        return np.zeros(1, dtype=np.intp)
+        return np.arange(len(self.timeline.periods))
 
 
 @dataclass(frozen=True)
@@ -59,43 +69,49 @@ class Recipe:
     entity: str | None = None
     time: str | None = None
     step: Step | None = None
-    # Patsy's stateful transforms cannot be stored, so they are fitted again on the original rows.
+    # Files of format 1 have no memory. They have the original rows, on which transforms are fitted again.
     training: pd.DataFrame | None = None
     trained_on: Array | None = None
     # A file holds the user's functions by name only. The expressions that call them are evaluated on a few
     # rows on saving, and must give the same values before they are used on new data.
     check_rows: pd.DataFrame | None = None
     check_values: dict[str, Array | None] = field(default_factory=dict)
+    memory: Memory | None = None
+    effects: tuple[tuple[str, ...], ...] = ()  # the expressions of the fixed effects after |
 
     @classmethod
     def of(
-        cls, terms: ParsedFormula, coding: Coding, data: Evaluator, order: RowOrder, keep: Array, refit: bool
+        cls,
+        terms: ParsedFormula,
+        coding: Coding,
+        data: Evaluator,
+        order: RowOrder,
+        keep: Array,
+        memory: Memory,
     ) -> "Recipe":
-        """The recipe of a fit on the rows in `keep`. With `refit`, the data are kept for stateful transforms.
+        """The recipe of a fit on the rows in `keep`. It holds nothing that new data do not need.
 
         The caller's arrays count as columns, since their values belong to these rows and not to new ones.
         """
-        frame, variables = data.frame, terms.names()[0]
-        columns = {name for name in variables if has_column(frame, name)}
-        arrays = data.namespace.per_row(variables - columns, len(frame))
-        vectors = {name for name in arrays if np.ndim(data.namespace.find(name)) == 1}
-        # Vectors can join the stored rows. Matrices cannot, so they stay in the namespace for a refit.
-        namespace = data.namespace.without(vectors if refit else arrays)
-        names = sorted(columns | vectors)
-        recipe = cls(coding, namespace, tuple(sorted(columns | arrays)))
-        if terms.has_shifts:
+        codes = [*terms.regressors, *(code for effect in terms.effects for code in effect)]
+        needs = {code: memory.names_needed(code) for code in codes}
+        variables = {name for code in codes for name in names_in(code)[0] & needs[code]}
+        columns = {name for name in variables if has_column(data.frame, name)}
+        by_row = {name for code in codes for name in needs[code] - lookup_tables(code)}
+        arrays = data.namespace.per_row(variables - columns, len(data.frame), variables - by_row)
+        namespace = data.namespace.only(set().union(*needs.values()) - arrays)
+        recipe = cls(coding, namespace, tuple(sorted(columns | arrays)), memory=memory, effects=terms.effects)
+        if terms.moves_in_time or (terms.sequences and order.has_time):
             entity = None if order.entity is None else order.entity.name
             time = order.timeline.name
-            is_named = order.time_is_given or (order.has_time and has_column(frame, time))
+            is_named = order.time_is_given or (order.has_time and has_column(data.frame, time))
             recipe = replace(recipe, entity=entity, time=time if is_named else None, step=order.timeline.step)
         user_code = namespace.user_code
-        codes = [code for code in terms.regressors if user_code & set().union(*names_in(code))]
-        if codes and names:
-            rows = _check_rows(_table(data, names), keep)
-            recipe = replace(recipe, check_rows=rows, check_values=dict.fromkeys(codes))
-        if refit:
-            training = _table(data, names, order if terms.has_shifts else None)
-            recipe = replace(recipe, training=training, trained_on=keep)
+        checked = [code for code in terms.regressors if user_code & needs[code]]
+        vectors = columns | {name for name in arrays if np.ndim(data.namespace.find(name)) == 1}
+        if names := sorted({name for code in checked for name in needs[code]} & vectors):
+            table = pd.DataFrame({name: without_c(data.variable(f"Q({name!r})")).array for name in names})
+            recipe = replace(recipe, check_rows=_check_rows(table, keep), check_values=dict.fromkeys(checked))
         return recipe
 
     def storable(self) -> "Recipe":
@@ -113,7 +129,9 @@ class Recipe:
     def _on_check_rows(self, code: str) -> Array | None:
         """The expression on the check rows, as numbers or text; None if it fails there."""
         rows: pd.DataFrame = self.check_rows
-        evaluator = Evaluator(rows, self.namespace, lambda: Calendar(Timeline.of_rows(len(rows), None), None))
+        calendar = Calendar(Timeline.of_rows(len(rows), None), None)
+        memory = None if self.memory is None else replace(self.memory, tables={})
+        evaluator = Evaluator(rows, self.namespace, lambda: calendar, memory=memory)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -145,16 +163,36 @@ class Recipe:
             values = [self._value(frame, code) for code in smooth.spec.variables]
             xs.append(np.array(list(map(Scale.numbers, smooth.scales, values, smooth.spec.names))))
             groups.append(self._group_codes(frame, smooth))
-        controls = self.coding.columns(self._factors(frame, self._codes), len(frame))
+        factors = self._factors(frame, self._codes)
+        self.coding.warn_of_empty_cells(factors)
+        controls = self.coding.columns(factors, len(frame))
         if np.isinf(controls).any():
             name = self.coding.names[int(np.argmax(np.isinf(controls).any(axis=1)))]
             raise ValueError(f"{name} has an infinite value in the new data. Drop that row.")
-        return NewRows(frame, tuple(xs), tuple(groups), controls)
+        effects = {
+            effect_name(codes): cells_of([without_c(self._value(frame, code)) for code in codes])
+            for codes in self.effects
+            if all(has_column(frame, name) for name in self.reads(codes))
+        }
+        return NewRows(frame, tuple(xs), tuple(groups), controls, effects)
+
+    def reads(self, codes: Iterable[str]) -> set[str]:
+        """The columns that new data need for these expressions."""
+        return {name for code in codes for name in self._columns_of(code)}
+
+    @property
+    def settable(self) -> set[str]:
+        """The variables, expressions and dummies among the controls, which `hold` takes."""
+        return self.reads(self._codes) | self._codes | set(self.coding.names)
+
+    def steady(self, frame: pd.DataFrame, code: str) -> Value:
+        """An expression on rows that each hold their variables at one value in every period."""
+        return self._value(frame, code, _ConstantInTime(len(frame)))
 
     def hold(self, at: Mapping[str, Any], means: Array) -> Array:
         """The controls at `means`, except for the variables, expressions or dummies that `at` sets."""
         names = self.coding.names
-        settable = {name for code in self._codes for name in self._columns_of(code)}
+        settable = self.reads(self._codes)
         at = {matching_name(key, [*names, *self._codes]): value for key, value in at.items()}
         for key, value in at.items():
             if key not in settable and key not in names and key not in self._codes:
@@ -170,8 +208,8 @@ class Recipe:
             if any(name in at for name in product.names) and not all(code in at for code in product.codes):
                 block[:] = [at.get(name, mean) for name, mean in zip(product.names, block)]
             elif needs <= at.keys():
-                calendar = _ConstantInTime(Timeline.of_rows(1, None), None)
-                factors = self._factors(frame, set(product.codes), calendar)
+                factors = self._factors(frame, set(product.codes), _ConstantInTime(1))
+                self.coding.warn_of_empty_cells(factors)
                 block[:] = self.coding.product_columns(product, factors)[:, 0]
             elif needs & at.keys() or any(code in at for code in product.codes):
                 raise ValueError(
@@ -189,7 +227,8 @@ class Recipe:
 
     def _columns_of(self, code: str) -> set[str]:
         """The columns that an expression reads. If it reads none, it is itself the column needed."""
-        return names_in(code)[0].intersection(self.columns) or {code}
+        needed = (self.memory or Memory()).names_needed(code)
+        return names_in(code)[0].intersection(self.columns, needed) or {code}
 
     def _factors(
         self, frame: pd.DataFrame, codes: set[str], calendar: Calendar | None = None
@@ -205,7 +244,14 @@ class Recipe:
 
     def _value(self, frame: pd.DataFrame, code: str, calendar: Calendar | None = None) -> Value:
         """One expression on new data."""
-        evaluator = Evaluator(frame, self.namespace, lambda: calendar or self._calendar(frame))
+        has_time = self.step is not None and self.step.unit != "row"
+        evaluator = Evaluator(
+            frame,
+            self.namespace,
+            lambda: calendar or self._calendar(frame),
+            has_time=has_time,
+            memory=self.memory,
+        )
         if has_column(frame, given := matching_name(code, frame.columns)):
             return evaluator.variable(f"Q({given!r})")
         for name in sorted(self._columns_of(code)):
@@ -216,10 +262,25 @@ class Recipe:
                     f"{suggestion(name, frame.columns) or instead}"
                 )
         self._require_same_code(code)
-        if (rows := self.training) is not None:  # fit the stateful transforms again
-            when = partial(self._calendar, rows)
-            Evaluator(rows, self.namespace, when, self.trained_on, evaluator.transforms).variable(code)
-        return evaluator.variable(code)
+        return evaluator.variable(code) if self.memory is not None else self._without_memory(evaluator, code)
+
+    def _without_memory(self, evaluator: Evaluator, code: str) -> Value:
+        """For a file of format 1, which kept the rows of its stateful transforms but no other statistic."""
+        if (rows := self.training) is not None and self.trained_on is not None:
+            transforms, when = Transforms(rows=np.flatnonzero(self.trained_on)), partial(self._calendar, rows)
+            Evaluator(rows, self.namespace, when, transforms=transforms).variable(code)
+            evaluator.transforms = Transforms(transforms.fitted_on)
+        value = evaluator.variable(code)
+        learned = Learner(evaluator, [code], np.ones(len(evaluator.frame), dtype=bool)).memory
+        for part in filter(
+            lambda part: names_in(part)[0] & set(self.columns), [*learned.constants, *learned.tables]
+        ):
+            warn(
+                f"{part} is taken from the new data, as the file of this fit is too old to hold its value. "
+                "Fit the model again.",
+                DataWarning,
+            )
+        return value
 
     def _calendar(self, frame: pd.DataFrame) -> Calendar:
         """The calendar of new data, with the fit's entity, time variable and step."""
@@ -238,16 +299,6 @@ class Recipe:
         return order.calendar
 
 
-def _table(data: Evaluator, names: list[str], order: RowOrder | None = None) -> pd.DataFrame:
-    """The named variables on all rows. With `order`, also the entity as a column and time as the index."""
-    table = pd.DataFrame({name: without_c(data.variable(f"Q({name!r})")).array for name in names})
-    if order is not None and order.entity is not None and order.entity.name not in table:
-        table[order.entity.name] = np.where(order.entity.codes < 0, np.nan, order.entity.codes)
-    if order is not None and order.has_time:
-        table.index = order.timeline.times
-    return table
-
-
 def _check_rows(table: pd.DataFrame, keep: Array) -> pd.DataFrame:
     """Up to 50 evenly spaced rows of the sample, and each variable's extremes, where clipping would show."""
     kept = np.flatnonzero(keep)
@@ -255,7 +306,10 @@ def _check_rows(table: pd.DataFrame, keep: Array) -> pd.DataFrame:
     for _, values in table.select_dtypes("number", exclude="timedelta").items():
         numbers = np.nan_to_num(values.to_numpy(dtype=float, na_value=np.nan)[kept])
         places += [int(numbers.argmin()), int(numbers.argmax())]
-    return table.iloc[kept[np.unique(places)]].reset_index(drop=True)
+    rows = table.iloc[kept[np.unique(places)]].reset_index(drop=True)
+    return rows.assign(
+        **{k: v.cat.remove_unused_categories() for k, v in rows.select_dtypes("category").items()}
+    )
 
 
 def _agree(first: Array | None, second: Array | None) -> bool:

@@ -84,18 +84,31 @@ def is_date(values: pd.Series) -> bool:
 
 def as_numbers(values: pd.Series, name: str) -> Array:
     """Floats, with NaN where a value is missing. Text is refused, never guessed at."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(object)
-    values = plain(values)
+    is_labelled = isinstance(values.dtype, pd.CategoricalDtype)
+    values = plain(values.astype(object) if is_labelled else values)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values.to_numpy(dtype=float, copy=True)
     if types.infer_dtype(values, skipna=True) in ("boolean", "integer"):
         return values.astype(object).where(values.notna(), np.nan).to_numpy(dtype=float)
     if not (known := values.dropna().tolist()):
         return np.full(len(values), np.nan)
-    raise ValueError(
-        f"{name} must be numeric, but it holds {text.offending(known)}. {_conversion_hint(known[0])}"
-    )
+    hint = _label_hint(known, name, is_labelled) or _conversion_hint(known[0])
+    raise ValueError(f"{name} must be numeric, but it holds {text.offending(known)}. {hint}")
+
+
+def _label_hint(known: list[object], name: str, is_labelled: bool) -> str:
+    """For words, such as Stata's value labels, of which pd.to_numeric can make nothing."""
+    levels = list(dict.fromkeys(map(text.normalized, known[:100_000])))
+    words = [level for level in levels if text.is_word(level)]
+    hints = []
+    if len(words) == len(levels) <= 2 and isinstance(known[0], str):
+        code = name if name.isidentifier() else f"Q({name!r})"
+        hints.append(f"For the share with one label, write I({code} == {max(known[:100_000], key=str)!r}).")
+    if words and is_labelled:
+        hints.append("For the numbers behind Stata's labels, read the file with convert_categoricals=False.")
+    elif len(words) == len(levels) and isinstance(known[0], str):
+        hints.append("Give the labels numbers with .map({label: number}).")
+    return " ".join(hints)
 
 
 def _conversion_hint(value: object) -> str:
@@ -142,7 +155,7 @@ class Labels:
         if not text.may_hold_text(self.levels):
             return self
         blank, used = np.zeros(len(self.levels), dtype=bool), self.used
-        blank[used] = text.blank_levels(self.levels if used.all() else self.levels[used], self.name)
+        blank[used] = text.blank_levels(self.levels if used.all() else self.levels[used], self.name, declared)
         return self._with_levels(~blank | self.levels.isin(declared)) if blank.any() else self
 
     def _with_levels(self, kept: Array) -> "Labels":
@@ -175,6 +188,25 @@ class Labels:
                 f"among its levels: {listing(levels)}."
             )
         return codes
+
+
+def is_among(labels: pd.Index, others: pd.Index) -> Array:
+    """As Index.isin, which in pandas 2 misses the intervals that have a negative whole edge."""
+    if isinstance(labels, pd.IntervalIndex):
+        labels, others = labels.astype(object), others.astype(object)
+    return np.asarray(labels.isin(others))
+
+
+def cells_of(columns: list[pd.Series]) -> pd.Series:
+    """One label for each combination of several, such as industry and year; a single column as it is."""
+    if len(columns) == 1:
+        return columns[0]
+    parts = [Labels.of(values, str(values.name)) for values in columns]
+    known = np.all([part.codes >= 0 for part in parts], axis=0)
+    codes, found = np.full(len(known), -1), pd.MultiIndex.from_arrays([part.codes[known] for part in parts])
+    codes[known], cells = found.factorize(sort=True)
+    levels = zip(*(part.levels[cells.get_level_values(k)].tolist() for k, part in enumerate(parts)))
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(list(levels), tupleize_cols=False)))
 
 
 def same_groups(first: ArrayLike | pd.Series, second: ArrayLike | pd.Series) -> bool:

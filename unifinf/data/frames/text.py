@@ -29,7 +29,21 @@ NAMED_MONTH_DATE = re.compile(
 # How Stata and the World Bank write a missing value. No one means these as labels.
 _BLANKS = frozenset(["", ".", "..", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")])
 # These stay labels, with a warning. "NA" and "None" get none: one is Namibia, the other a treatment.
-_LIKELY_MISSING = frozenset(["nan", "NaN", "NaT", "<NA>", "N/A", "n/a", "#N/A", "n.a.", "NULL", "null"])
+_LIKELY_MISSING = frozenset(
+    [
+        *("nan", "<na>", "n/a", "n.a.", "n.a", "null", "missing", "(missing)", "<missing>", "(blank)", "\\n"),
+        *("-", "--", "---", "?", "??", "???", "...", "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#name?"),
+        *("#num!", "#null!", "#spill!", "#calc!", "#error!", "#field!", "#getting_data"),
+    ]
+)
+# Invisible characters, and the typographer's forms of the apostrophe and the hyphen.
+_PLAIN_SIGNS = str.maketrans(
+    dict.fromkeys("\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff", "")
+    | dict.fromkeys("\u2018\u2019\u02bc", "'")
+    | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
+)
+# Not +, -, * or #, which tell grades and ratings apart.
+_TRAILING = ".,;:!?\u3002\u3001 "
 # Left out of the count when judging whether a column of text holds numbers or dates.
 _PLACEHOLDER = re.compile(r"|\.[a-z]?|\.\.|-+|#?n/?a|n\.a\.|nan|null|none", re.IGNORECASE)
 # A categorical dtype with no more levels than this was meant as one, whatever its labels look like.
@@ -83,21 +97,63 @@ def offending(values: Sequence[Any] | pd.Index) -> str:
     return f"the {'text' if isinstance(value, str) else 'value'} {listing([value])}"
 
 
-def blank_levels(levels: pd.Index, name: str) -> Array:
-    """For each level, whether it is blank text. Two levels that read alike are refused."""
+def is_word(text: str) -> bool:
+    """False for text that stands for a number, a date or a missing value."""
+    return not (_NUMBER.fullmatch(text) or _PLACEHOLDER.fullmatch(text) or looks_like_date(text))
+
+
+def blank_levels(levels: pd.Index, name: str, declared: Any = ()) -> Array:
+    """For each level, whether it is blank text. Two levels that read alike are refused.
+
+    Levels that are `declared` in C() are known to be meant, and draw no warning.
+    """
     texts = _all_normalized(levels)
     distinct = set(texts)
     if len(distinct) < len(texts):
         refuse_twins(levels, name)
-    if likely := distinct & _LIKELY_MISSING:
-        warn(
-            f"{name} has the text {min(likely)!r}, which is taken as a label like any other. If it means "
-            f"a missing value, say so: .replace({min(likely)!r}, None).",
-            DataWarning,
-        )
+    if not len(declared):
+        _warn_of_doubtful(levels, texts, name)
     if distinct.isdisjoint(_BLANKS):
         return np.zeros(len(texts), dtype=bool)
     return np.array([text in _BLANKS for text in texts])
+
+
+def _warn_of_doubtful(levels: pd.Index, texts: list[str], name: str) -> None:
+    """Name the labels that look like a missing value, and those that look like each other."""
+    folded = [text.lower() if text.isascii() else _folded(text) for text in texts]
+    if likely := _LIKELY_MISSING.intersection(folded) - ({"-", "--"} if "+" in texts else set()) | {
+        "NaT"
+    } & set(texts):
+        found = [level for level, own, text in zip(levels, folded, texts) if likely & {own, text}]
+        warn(
+            f"{name} has the text {listing(found)}, which is taken as a label like any other. If it means "
+            f"a missing value, say so: .replace({found[0]!r}, None).",
+            DataWarning,
+        )
+    keys = [text.rstrip(_TRAILING) or text for text in folded]
+    if len(set(keys)) == len(keys):
+        return
+    alike: dict[str, list[object]] = {}
+    for level, key, text in zip(levels, keys, texts):
+        if text not in _BLANKS:
+            alike.setdefault(key, []).append(level)
+    if sets := [" and ".join(map(_spelled, each)) for each in alike.values() if len(each) > 1]:
+        more = f", and {len(sets) - 5:,} more such" if len(sets) > 5 else ""
+        warn(
+            f"{name} has labels that differ only in case, punctuation or Unicode form: {'; '.join(sets[:5])}"
+            f"{more}. Each is a group of its own. If they are the same, write them alike.",
+            DataWarning,
+        )
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).translate(_PLAIN_SIGNS).casefold()
+
+
+def _spelled(level: object) -> str:
+    """A label in quotes, and again with escapes if they show what the eye would miss."""
+    is_plain = not isinstance(level, str) or _folded(level) == level.casefold()
+    return repr(level) if is_plain or repr(level) == ascii(level) else f"{level!r} ({level!a})"
 
 
 def refuse_twins(levels: pd.Index, name: str) -> None:

@@ -1,6 +1,8 @@
 """Which entity and which period each row of a frame belongs to."""
 
+import copy
 import re
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -86,6 +88,17 @@ class RowOrder:
     @cached_property
     def calendar(self) -> Calendar:
         return Calendar(self.timeline, self.entity)
+
+    def with_implied_entity(self, effects: Sequence[Labels]) -> "RowOrder":
+        """If times repeat, the one absorbed effect within which they do not is the entity."""
+        if self.entity is not None or not self.has_time or self.calendar.is_unique:
+            return self
+        found = [labels for labels in effects if Calendar(self.timeline, labels).is_unique]
+        if len(found) != 1:
+            return self
+        order = copy.copy(self)
+        order.entity, order.calendar = found[0], Calendar(self.timeline, found[0])
+        return order
 
     def _warn_if_index_disagrees(self) -> None:
         """Warn if row order is taken as time while the index suggests several series, or another order."""

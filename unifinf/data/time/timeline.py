@@ -12,8 +12,21 @@ from unifinf._checks import listing
 from unifinf._typing import Array, Freq, Selection
 from unifinf.data.frames.columns import Labels, as_numbers, is_date, plain
 from unifinf.data.frames.dates import holds_dates, times_from_text
+from unifinf.data.time.aliases import offset_alias
 
-_CALENDAR_ALIAS = re.compile(r"(\d*)B?([MQYA])[SE]?(-[A-Z]{3})?")
+_CALENDAR_ALIAS = re.compile(r"-?(\d*)C?B?([MQYA])[SE]?(-[A-Z]{3})?")
+_OFFSET_SIZES = {
+    "month": {"years": 12, "months": 1},
+    "day": {"weeks": 7, "days": 1},
+    "nanosecond": {
+        "hours": 3600 * 10**9,
+        "minutes": 60 * 10**9,
+        "seconds": 10**9,
+        "milliseconds": 10**6,
+        "microseconds": 1000,
+        "nanoseconds": 1,
+    },
+}
 _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12, "A": 12}
 _COMMON_NAMES = {
     ("month", 1): "monthly",
@@ -102,9 +115,14 @@ class Calendar:
             raise ValueError(f"{timeline.name} has too many steps of {timeline.step}. Pass a longer freq.")
         self._keys = pd.Index(codes[self._rows].astype(np.int64) * self._span + timeline.periods[self._rows])
 
+    @property
+    def is_unique(self) -> bool:
+        """Whether no two rows have the same entity and period."""
+        return bool(self._keys.is_unique)
+
     def require_unique(self, remedy: str = "") -> None:
         """Refuse two rows for the same entity and period, and show them."""
-        if self._keys.is_unique:
+        if self.is_unique:
             return
         row = self._rows[np.argmax(self._keys.duplicated())]
         where = f"{self.timeline.name} = {self.timeline.times[row]}"
@@ -249,19 +267,34 @@ def _pandas_step(freq: Freq) -> Step:
     if match := _CALENDAR_ALIAS.fullmatch(alias):
         return Step("month", int(match[1] or 1) * _MONTHS_IN[match[2]])
     try:
-        offset = pd.tseries.frequencies.to_offset(freq)
+        offset = pd.tseries.frequencies.to_offset(offset_alias(freq) if isinstance(freq, str) else freq)
     except (ValueError, TypeError) as error:
         raise ValueError(f"freq={freq!r} is not a number, a pandas frequency or 'observed'.") from error
-    size = abs(offset.n)
+    size = abs(offset.n)  # it is negative if the newest row comes first
+    if type(offset) is pd.DateOffset:
+        return _date_offset_step(offset)
     if isinstance(offset, pd.offsets.Day | pd.offsets.Week):
         return Step("day", size * (7 if isinstance(offset, pd.offsets.Week) else 1))
     if isinstance(offset, pd.offsets.Tick):
         return Step("nanosecond", abs(offset.nanos))
     if type(offset) is pd.offsets.BusinessDay:
         return Step("business day", size)
-    if isinstance(offset, pd.offsets.CustomBusinessDay):
+    if isinstance(offset, pd.offsets.CustomBusinessDay | pd.offsets.CustomBusinessHour):
         return Step("observed")  # its holidays are the days on which nothing was observed
-    return Step("offset", 1, offset.freqstr)
+    if isinstance(offset, pd.offsets.BusinessHour) and offset.base != pd.offsets.BusinessHour():
+        return Step("observed")  # its alias does not hold its opening hours
+    return Step("offset", 1, offset.freqstr.removeprefix("-"))
+
+
+def _date_offset_step(offset: pd.DateOffset) -> Step:
+    """DateOffset(months=3) and the like. One that mixes months with days has no even step."""
+    parts = offset.kwds or {"days": 1}
+    sizes = {
+        unit: sum(size * parts.get(name, 0) for name, size in names.items())
+        for unit, names in _OFFSET_SIZES.items()
+    }
+    steps = [Step(unit, abs(size * offset.n)) for unit, size in sizes.items() if size]
+    return steps[0] if len(steps) == 1 else Step("observed")
 
 
 def _count_steps(distinct: pd.Index, step: Step, name: str) -> Array:

@@ -13,7 +13,7 @@ from unifinf.data.frames.tables import as_frame
 from unifinf.data.time.order import require_one_series
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.simulation import DEFAULT_SEED
-from unifinf.models.causality.null_distribution import run_tests
+from unifinf.models.causality.null_distribution import require_room, run_tests
 from unifinf.models.causality.policy_data import PolicyData, PolicyReader, read_data
 from unifinf.models.causality.procedure import (
     CausalityFit,
@@ -180,6 +180,7 @@ class PolicyCausality:
         procedure, reason = self._procedure(method, statistic, moment)
         nsims, progress = check_integer("nsims", nsims, least=19), check_flag("progress", progress)
         data = self._data
+        require_room(nsims, len(data.tests))
         # Sorting by time gives each period the same draws, however the rows were arranged.
         rows = data.chronological
         exog, future = data.exog[rows], data.future()[rows]

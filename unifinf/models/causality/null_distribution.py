@@ -7,6 +7,7 @@ import numpy as np
 
 from unifinf._checks import check_size
 from unifinf._typing import Array, Seed
+from unifinf.inference.simulation import MAX_NSIMS
 from unifinf.models.causality.procedure import LeadTests, Procedure
 from unifinf.models.causality.propensity import PropensityScore
 from unifinf.models.causality.statistic import LeadStatistic
@@ -17,6 +18,14 @@ PROGRESS_DELAY = 3.0
 # Draws are taken in blocks of about _BLOCK_ELEMENTS numbers, with 8 to _BLOCK_DRAWS draws in each.
 _BLOCK_ELEMENTS = 2**21
 _BLOCK_DRAWS = 128
+
+
+def require_room(nsims: int, ntests: int) -> None:
+    """The joint p-value holds four arrays with every test's draws."""
+    if nsims > MAX_NSIMS:
+        raise ValueError(f"nsims={nsims:,} is above the limit of {MAX_NSIMS:,}. Ask for fewer draws.")
+    what = f"nsims={nsims:,} for {ntests:,} test{'s' * (ntests > 1)}"
+    check_size(what, 4 * nsims * ntests, "Ask for fewer draws or fewer leads.")
 
 
 def run_tests(
@@ -36,7 +45,6 @@ def run_tests(
     from tqdm import tqdm
 
     ntests = outcomes.shape[1]
-    check_size(f"nsims={nsims:,}", 4 * nsims * ntests, "Ask for fewer draws or fewer leads.")
     generator = np.random.default_rng(np.random.default_rng(rng).integers(2**63))
     observed = score.standardize(score.policy[:, None])
     maxima = np.empty((ntests, 1 + nsims))  # over the orderings: the observed statistic, then the draws

@@ -17,7 +17,7 @@ from unifinf.data.sample import Sample
 from unifinf.data.time.timeline import Calendar
 from unifinf.models.panel.half_panel import FEWEST_ROWS
 from unifinf.models.panel.roles import Roles, regressors
-from unifinf.rows.needs import RowNeeds, sample_for
+from unifinf.rows.needs import RowNeeds, sample_for, without_absorbed_dummies
 
 TOO_SHORT = "in entities too short to use"
 JACKKNIVES = ("jackknife", "pooled")
@@ -39,7 +39,7 @@ def panel_sample(
     timeline = dataset.order.timeline.take(sample.positions)
     assert sample.entity is not None
     periods = [Labels.of(timeline.times.to_series(), timeline.name)] if time_effects else []
-    return replace(sample, timeline=timeline, absorbed=(sample.entity, *periods))
+    return without_absorbed_dummies(replace(sample, timeline=timeline, absorbed=(sample.entity, *periods)))
 
 
 def _long_enough(dataset: Dataset, estimator: str | None, keep: Array) -> Array:

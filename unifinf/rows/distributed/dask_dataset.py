@@ -10,10 +10,10 @@ from dask.delayed import Delayed
 
 from unifinf._checks import check_choice
 from unifinf._typing import Array, CovKwds, DataLike, Freq, PerRow, SeveralPerRow
-from unifinf.data.dataset import Dataset
+from unifinf.data.dataset import Dataset, read_formula
 from unifinf.data.formulas.expressions import Evaluator, names_in
 from unifinf.data.formulas.namespace import ABSENT, Namespace
-from unifinf.data.formulas.parsing import SmoothCall, parse_formula
+from unifinf.data.formulas.parsing import ParsedFormula, SmoothCall
 from unifinf.data.formulas.quoting import require_quoting
 from unifinf.data.formulas.smooth import SmoothSpec, smooth_spec
 from unifinf.data.frames.columns import Labels
@@ -43,6 +43,7 @@ class Reading:
     """All that a worker needs in order to evaluate a partition."""
 
     formula: str
+    terms: ParsedFormula
     namespace: Namespace
     missing: str
     options: Mapping[str, OptionColumn] = field(default_factory=dict)  # weights, entity and subset
@@ -57,7 +58,12 @@ class EvaluatedPartition(Dataset):
     def __init__(self, reading: Reading, frame: pd.DataFrame) -> None:
         options = {name: each.read(frame) for name, each in reading.options.items()}
         super().__init__(
-            reading.formula, frame, missing=reading.missing, namespace=reading.namespace, **options
+            reading.formula,
+            frame,
+            missing=reading.missing,
+            namespace=reading.namespace,
+            terms=reading.terms,
+            **options,
         )
         self.groups = tuple(Labels.of(each.read(frame), each.name) for each in reading.groups)
         self.times: pd.Index | None = None
@@ -96,14 +102,20 @@ class DaskDataset:
     ) -> None:
         if not isinstance(data, dd.DataFrame):
             raise TypeError(f"data must be a Dask DataFrame, not a Dask {type(data).__name__}.")
-        if absorb is not None:
-            raise ValueError(
-                "absorb= needs all rows in memory, so it cannot be used with a Dask DataFrame. Write effects "
-                "with few levels as C(...), or pass data.compute()."
+        if not hasattr(type(data), "simplify"):
+            raise TypeError(
+                "This is one of Dask's legacy DataFrames, which unifinf does not read. Dask falls back to "
+                "them if dask-expr is missing or dataframe.query-planning is off. Install dask[dataframe] "
+                "and leave that setting on, or pass data.compute()."
             )
         require_quoting(formula, data.columns)
-        self.formula, self.terms, self.freq = formula, parse_formula(formula), freq
-        self._data, self._meta = data.copy(), dd.utils.make_meta(data)
+        self._data, self._meta, self.namespace = data.copy(), dd.utils.make_meta(data), Namespace({})
+        self.formula, self.terms, self.freq = formula, read_formula(formula, self._evaluator()), freq
+        if absorb is not None or self.terms.effects:
+            raise ValueError(
+                "absorb= needs all rows in memory, as do effects after | in a formula, so neither can be "
+                "used with a Dask DataFrame. Write effects with few levels as C(...), or pass data.compute()."
+            )
         variables, others = self.terms.names()
         self.columns = tuple(sorted(name for name in variables if has_column(self._meta, name)))
         self.namespace = Namespace.capture(others | variables.difference(self.columns))
@@ -117,6 +129,7 @@ class DaskDataset:
         self._series: dict[str, dd.Series] = {}
         self._reading = Reading(
             formula,
+            self.terms,
             self.namespace,
             check_choice("missing", missing, ("drop", "raise")),
             {name: self._column(v, name, self._series) for name, v in options.items() if v is not None},

@@ -13,9 +13,11 @@ from dask.delayed import Delayed
 from unifinf._typing import Array, CovKwds, DataLike, Facts, Freq
 from unifinf.basis.terms import Term, require_size, with_defaults
 from unifinf.data.formulas.coding import Coding
+from unifinf.data.formulas.memory import Memory
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name
 from unifinf.data.frames.tables import is_dask
+from unifinf.data.redundancy import may_be_omitted, omit, redundant_columns
 from unifinf.data.sample import Sample, dropped_words, sample_facts
 from unifinf.data.time.gaps import step_warning
 from unifinf.data.time.timeline import Timeline
@@ -44,8 +46,9 @@ class DaskSample(PreparedSample, ClientOnly):
         self._survey = found = _surveyed(reading, is_panel, self._frames)
         self._blocks = _agreed(dataset, reading, needs, found)
         self.smooths = self._blocks.smooths
-        self.recipe = Recipe(self._blocks.coding, dataset.namespace, dataset.columns)
         moments, self._timings, terms = self._describe(degree)
+        moments = self._without_redundant(moments)
+        self.recipe = Recipe(self._blocks.coding, dataset.namespace, dataset.columns, memory=Memory())
         self.units, self.missing = self._units(needs), _missing(found)
         ranges = None if is_panel else [timing.periods for timing in self._timings]
         frames = {number: self._frames[number] for number in found.kept}
@@ -81,6 +84,23 @@ class DaskSample(PreparedSample, ClientOnly):
             grouping = () if smooth.by is None else (smooth.by.name, smooth.by.levels)
             terms.append(Term(with_defaults(smooth.spec, degree), smooth.scales, by_group, *grouping))
         return moments, timings, terms
+
+    def _without_redundant(self, moments: Moments) -> Moments:
+        """Take the redundant dummies out of the coding, and out of the moments."""
+        coding, means, cov = (
+            self._blocks.coding,
+            moments.means[:-1],
+            moments.products[:-1, :-1] / moments.weight,
+        )
+        is_binary = np.abs(np.diag(cov) - means * (1 - means)) <= 1e-12
+        redundant = redundant_columns(
+            cov, np.diag(cov) + 1e-17 * means**2, may_be_omitted(coding) | is_binary
+        )
+        self._blocks, kept = (
+            replace(self._blocks, coding=omit(coding, redundant)),
+            np.append(~redundant, True),
+        )
+        return Moments(moments.weight, moments.means[kept], moments.products[np.ix_(kept, kept)])
 
     def _units(self, needs: RowNeeds) -> Units:
         blocks, nobs = self._blocks, self._survey.nobs

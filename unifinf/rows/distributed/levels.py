@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from unifinf._typing import Array
-from unifinf.data.frames.columns import Labels
+from unifinf.data.frames.columns import Labels, is_among
 
 # The client holds each level, and for clusters a vector of sums for each.
 MAX_LEVELS = 2_000_000
@@ -56,4 +56,4 @@ class Levels:
                     f"{self.name} has values of different types in different partitions. Give it one type, "
                     "with astype."
                 ) from error
-        return Levels(self.name, levels, levels.isin(self.used) | levels.isin(other.used))
+        return Levels(self.name, levels, is_among(levels, self.used) | is_among(levels, other.used))

@@ -12,7 +12,7 @@ import pandas as pd
 from unifinf._typing import Array
 from unifinf.data.formulas.coding import Factor
 from unifinf.data.frames.columns import Labels
-from unifinf.data.frames.text import refuse_twins
+from unifinf.data.frames.text import blank_levels, may_hold_text, refuse_twins
 from unifinf.rows.distributed.clock import Times
 from unifinf.rows.distributed.dask_dataset import EvaluatedPartition, Reading
 from unifinf.rows.distributed.levels import Levels
@@ -84,6 +84,8 @@ class Survey:
         if (found := self.levels.get(key)) is None:
             return None
         refuse_twins(found.all, found.name)  # those that no one partition has both of
+        if may_hold_text(found.used):
+            blank_levels(found.used, found.name)  # for its warnings, which a worker's do not reach the user
         return Labels(found.name, np.zeros(0, dtype=np.intp), found.used)
 
     def factor(self, code: str) -> Factor:
