@@ -6,6 +6,8 @@ import pandas as pd
 import unifinf as uif
 
 MODELS = ("series", "binscatter", "panel", "trend", "causality")
+# With a fit whose formula has all that a file must remember of the sample.
+STORED = (*MODELS, "statistics")
 
 
 def data(y="y", x="x", w="w", labels=("a", "b")):
@@ -25,6 +27,9 @@ def fit(model, y="y", x="x", w="w", labels=("a", "b")):
     if model == "binscatter":
         binscatter = uif.binscatter(f"{y} ~ s({x}) + {w} + group", frame, absorb="year", weights="weight")
         return binscatter.fit("cluster", {"groups": "unit"})
+    if model == "statistics":
+        terms = f"I({w} - {w}.mean()) + weight.rank() + bs(weight * {w}, df=3) + group * policy"
+        return uif.series(f"{y} ~ s({x}, nbins=2) + {terms} | year", frame).fit()
     if model == "panel":
         return uif.panel(f"{y} ~ s({x}) + lag({y}) + {w}", frame, entity="unit", time="year").fit()
     if model == "trend":
@@ -32,3 +37,14 @@ def fit(model, y="y", x="x", w="w", labels=("a", "b")):
     return uif.causality(f"policy ~ {w}", frame, outcome=outcome, leads=range(1, 3), time="date").fit(
         nsims=199
     )
+
+
+def figures(res):
+    """The numbers that a user would publish."""
+    if not hasattr(res, "band"):
+        return [
+            *res.to_frame()[["statistic", "pvalue", "parametric_pvalue"]].to_numpy().ravel(),
+            res.joint_pvalue,
+        ]
+    band = res.band(grid=4).to_frame()
+    return [*res.params, *res.bse, *band["center"], *band["se"], *res.predict(data()[20:24])]

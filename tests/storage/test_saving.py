@@ -17,21 +17,11 @@ from numpy.testing import assert_allclose
 
 import unifinf as uif
 from tests import fits
+from tests.fits import figures
 from tests.simulated import panel
 from unifinf.storage import files
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1"
-
-
-def figures(res):
-    """The numbers that a user would publish."""
-    if not hasattr(res, "band"):
-        return [
-            *res.to_frame()[["statistic", "pvalue", "parametric_pvalue"]].to_numpy().ravel(),
-            res.joint_pvalue,
-        ]
-    band = res.band(grid=4).to_frame()
-    return [*res.params, *res.bse, *band["center"], *band["se"], *res.predict(fits.data()[20:24])]
 
 
 @pytest.fixture(scope="module", params=fits.MODELS)
@@ -55,6 +45,13 @@ def test_format_1_still_opens(model):
     res = uif.load(FORMAT_1 / f"{model}.unifinf")
     assert_allclose(figures(res), expected, rtol=1e-6)
     assert res.summary().as_text() and res.plot().axes
+
+
+@pytest.mark.parametrize("name", fits.STORED)
+def test_format_2_opens_with_its_numbers_and_no_warning(name):
+    folder = FORMAT_1.with_name("format2")
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    assert_allclose(figures(uif.load(folder / f"{name}.unifinf")), expected, rtol=1e-6)
 
 
 def test_pickles_of_the_first_release_still_open():

@@ -29,17 +29,17 @@ class Results(ABC):
     def save(self, path: FilePath) -> None:
         """Write the results to a file that :func:`unifinf.load` opens, in this and every later version.
 
-        The file holds the rows and variables that the fit used. If writing fails, a file that was
-        already there is left as it was.
+        The file holds the rows and variables that the fit used, and its estimates. If writing fails, a file
+        that was already there is left as it was.
 
         Parameters
         ----------
         path : str or path-like
         """
-        files.save(path, self._kind, self._state())
+        files.save(path, self._kind, self._state(), self)
 
     def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
-        return files.loads, (files.dumps(self._kind, self._state()),)
+        return files.loads, (files.dumps(self._kind, self._state(), self),)
 
     def __repr__(self) -> str:
         formula = getattr(getattr(self, "model", None), "formula", "")

@@ -3,23 +3,22 @@
 import io
 import json
 import os
-import stat
-import uuid
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
 
 from unifinf._typing import FilePath, State
 from unifinf._version import __version__
-from unifinf.exceptions import UnifinfWarning
+from unifinf._writing import replacing
+from unifinf.exceptions import UnifinfWarning, warn
 from unifinf.storage.codec import Encoder, decode
+from unifinf.storage.estimates import differences, estimates_of
 
-FORMAT = 1
+FORMAT = 2
 
 # By the name that a file gives its model, the function that makes results of its state.
 _MODELS: dict[str, Callable[[State], object]] = {}
@@ -30,9 +29,12 @@ def register(model: str, restore: Callable[[State], object]) -> None:
     _MODELS[model] = restore
 
 
-def _write(stream: IO[bytes], model: str, state: State) -> None:
+def _write(stream: IO[bytes], model: str, state: State, results: object) -> None:
     encode = Encoder()
     document = {"format": FORMAT, "written_by": __version__, "model": model, "state": encode(state)}
+    if results is not None:
+        with _quietly():
+            document["estimates"] = encode(estimates_of(results))
     with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr("unifinf.json", json.dumps(document | {"arrays": len(encode.arrays)}))
         for number, array in enumerate(encode.arrays):
@@ -61,58 +63,50 @@ def _novelty(document: dict[str, Any]) -> str | None:
 
 
 def _read(stream: IO[bytes], name: str) -> object:
-    with _as_damage(name), zipfile.ZipFile(stream) as archive:
+    with _as_damage(name), _quietly(), zipfile.ZipFile(stream) as archive:
         document = json.loads(archive.read("unifinf.json"))
         if (novelty := _novelty(document)) is None:
             members = (io.BytesIO(archive.read(f"{number}.npy")) for number in range(document["arrays"]))
-            state = decode(document["state"], [np.load(member, allow_pickle=False) for member in members])
-            return _restored(document["model"], state)
-    raise ValueError(
-        f"{name} {novelty}, from the newer unifinf {document.get('written_by')}, which this version "
-        f"({__version__}) cannot read. Upgrade unifinf."
-    )
+            arrays = [np.load(member, allow_pickle=False) for member in members]
+            results = _MODELS[document["model"]](decode(document["state"], arrays))
+            saved = decode(document.get("estimates"), arrays)  # format 1 has none
+            changes = [] if saved is None else differences(saved, estimates_of(results))
+    if novelty is not None:
+        raise ValueError(
+            f"{name} {novelty}, from the newer unifinf {document.get('written_by')}, which this version "
+            f"({__version__}) cannot read. Upgrade unifinf."
+        )
+    if changes:
+        warn(
+            f"{name} was saved by unifinf {document['written_by']}, and the fit that this version "
+            f"({__version__}) repeats from it differs: {'; '.join(changes)}. The results hold the new "
+            "numbers. For the saved ones, open the file with the version that wrote it.",
+            UnifinfWarning,
+        )
+    return results
 
 
-def _restored(model: str, state: State) -> object:
+@contextmanager
+def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnifinfWarning)  # they were given when the model was fitted
-        return _MODELS[model](state)
+        warnings.simplefilter("ignore", UnifinfWarning)  # they belong to the fit, not to its file
+        yield
 
 
-def _create_like(target: Path, path: str, flags: int) -> int:
-    """A fit holds data, so the file that replaces a private one is private from its first byte."""
-    if not target.exists():
-        return os.open(path, flags, 0o666)
-    old, descriptor = target.stat(), os.open(path, flags, 0o600)
-    with suppress(OSError, AttributeError):  # not every system has groups, or lets the user choose one
-        os.chown(path, -1, old.st_gid)
-    with suppress(OSError):  # nor has every disk modes
-        os.chmod(path, stat.S_IMODE(old.st_mode))
-    return descriptor
-
-
-def save(path: FilePath, model: str, state: State) -> None:
-    """Write beside the target and rename, so that a failure leaves what was there."""
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
-    if target.is_dir():
-        raise IsADirectoryError(f"Cannot save to {path}, which is a folder. Give the name of a file.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb", opener=lambda name, flags: _create_like(target, name, flags)) as stream:
-            _write(stream, model, state)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+def save(path: FilePath, model: str, state: State, results: object = None) -> None:
+    """Write a model's state, and beside it the estimates of the `results` that it stands for."""
+    with replacing(path) as stream:
+        _write(stream, model, state, results)
 
 
 def load(path: FilePath) -> Any:
     """Open results that were written by their ``save`` method.
 
-    A file holds formulas, which are code that ``predict`` runs. Open only files that you trust.
+    The fit is repeated from the rows and the choices in the file. If that no longer gives the knots, the
+    coefficients or the covariance that were saved, a warning says what has changed.
+
+    A file holds formulas, which are code. ``predict`` runs them, and so do bands, tests and plots that are
+    given values in ``at`` or a frame as ``grid``. Open only files that you trust.
 
     Parameters
     ----------
@@ -132,9 +126,9 @@ def load(path: FilePath) -> Any:
         return _read(stream, os.fspath(path))
 
 
-def dumps(model: str, state: State) -> bytes:
+def dumps(model: str, state: State, results: object = None) -> bytes:
     stream = io.BytesIO()
-    _write(stream, model, state)
+    _write(stream, model, state, results)
     return stream.getvalue()
 
 

@@ -10,7 +10,7 @@ from unifinf._checks import check_choice, check_integer, check_size, listing
 from unifinf._typing import Array, SeveralPerRow
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.parsing import parse_formula
-from unifinf.exceptions import InferenceWarning, warn
+from unifinf.exceptions import DataWarning, InferenceWarning, warn
 from unifinf.models.causality.policy_data import PolicyData, read_series
 from unifinf.models.causality.propensity import first_collinear
 from unifinf.report.summary import Summarized, Summary, Table, number, pvalue
@@ -133,6 +133,7 @@ def _design(
     """
     outcome, y = next(iter(series.items()))
     check_size("The Granger regression", 4 * len(y) * (lags + own * len(series)), "Ask for fewer lags.")
+    _warn_of_unsaved(data, max(lags, own))
     columns = {"Intercept": np.ones(len(y))}
     for name, values in series.items():
         columns |= _lags(data, name, values, own)
@@ -146,6 +147,18 @@ def _design(
         if np.isinf(values[rows]).any():
             raise ValueError(f"{name} has an infinite value. Replace it with NaN.")
     return y[rows], exog[rows], [*columns, *policy_lags]
+
+
+def _warn_of_unsaved(data: PolicyData, reach: int) -> None:
+    periods = data.timeline.periods[data.subset]
+    if lost := np.count_nonzero(
+        np.isin(periods[:, None] - np.arange(1, reach + 1), data.unsaved).any(axis=1)
+    ):
+        warn(
+            f"The lags of {lost:,} periods reach outside the subset, to rows that a saved fit does not hold, "
+            "so those periods are left out. Fit the model again to use them.",
+            DataWarning,
+        )
 
 
 def _least_squares(y: Array, exog: Array, names: list[str], lags: int) -> tuple[Array, Array, Array, float]:

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,23 @@ class PolicyData:
     policy: Array  # 0, 1 or NaN
     outcomes: dict[str, Array]
     subset: Array  # True for the rows that the user selected
+    unsaved: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # periods that a file left out
+
+    def storable(self) -> "PolicyData":
+        """Without the rows outside the subset, but for the outcomes that a lead reaches."""
+        reached = self.shifted(np.arange(len(self.policy)), self.leads)[self.sample.positions]
+        kept = self.subset.copy()
+        kept[reached[~np.isnan(reached)].astype(int)] = True
+        positions = (np.cumsum(kept) - 1)[self.sample.positions]
+        return replace(
+            self,
+            sample=replace(self.sample.storable(), positions=positions),
+            timeline=self.timeline.take(kept),
+            policy=self.policy[kept],
+            outcomes={name: values[kept] for name, values in self.outcomes.items()},
+            subset=self.subset[kept],
+            unsaved=np.union1d(self.unsaved, self.timeline.periods[~kept & (self.timeline.periods >= 0)]),
+        )
 
     @property
     def tests(self) -> list[tuple[str, int]]:

@@ -216,7 +216,8 @@ class CausalityResults(Coefficients, Results):
         return Column(self._data.sample.outcome, self._coefficient_frame(), facts)
 
     def _state(self) -> State:
-        data = {field.name: getattr(self._data, field.name) for field in fields(self._data)}
+        stored = self._data.storable()
+        data = {field.name: getattr(stored, field.name) for field in fields(stored)}
         return {"link": self.model.link, "data": data, **asdict(self._fit)}
 
 

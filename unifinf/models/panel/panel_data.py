@@ -73,7 +73,11 @@ class PanelData:
 
     def state(self) -> State:
         roles = {"dynamic": asdict(self.dynamic), "endogenous": asdict(self.endogenous)}
-        return roles | {name: getattr(self, name) for name in _SAVED}
+        # A file names no entity outside the subset. None says that there are some.
+        entities = self.unused[0]
+        entities = None if entities is None or len(entities) > self.entities_dropped else entities
+        saved = {name: getattr(self, name) for name in _SAVED}
+        return roles | saved | {"unused": [entities, *self.unused[1:]]}
 
     @classmethod
     def restore(cls, state: State) -> "PanelData":
