@@ -70,3 +70,9 @@ def test_at_the_median_a_factor_is_at_its_most_common_level(factor, terms):
     res = uif.series(f"y ~ s(x, nbins=2) + {terms.format(factor)}", DATA).fit()
     typical = {"x": [0.5], "g": DATA["g"].mode(), "w": [DATA["w"].median()]}
     assert_allclose(curve(res, grid=[0.5], at="median"), res.predict(typical))
+
+
+def test_a_trend_says_that_its_grid_holds_times_alone():
+    res = uif.trend("y ~ w", DATA.assign(t=DATA.index), time="t").fit()
+    with pytest.warns(uif.DataWarning, match="'w' of grid are not read"):
+        res.band(grid={"t": [5, 6], "w": [1, 1]})

@@ -1,5 +1,6 @@
 """A grid whose columns have names: the curve's variables as the data hold them, and controls."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ from unifinf.data.formulas.quoting import matching_name
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.syntax import names_in
 from unifinf.exceptions import DataWarning, warn
+from unifinf.inference.curve import Curve
 
 
 def read_grid(grid: Grid, at: At, recipe: Recipe, terms: Sequence[Term], number: int) -> tuple[Grid, At]:
@@ -36,6 +38,15 @@ def read_grid(grid: Grid, at: At, recipe: Recipe, terms: Sequence[Term], number:
     variables = zip(term.spec.names, term.spec.variables)
     points = pd.DataFrame({name: _variable(table, recipe, name, code).array for name, code in variables})
     return points, _with_controls(at, table[[name for name in table.columns if name in others - own]])
+
+
+def warn_of_unread(grid: pd.DataFrame | Mapping[str, object], curve: Curve) -> None:
+    """For a curve, such as a trend, whose grid gives its points alone."""
+    words = {word for name in curve.held for word in (name, *re.findall(r"\w+", name))}
+    if unread := [
+        name for name in grid if name in words and name not in (axis.name for axis in curve.axes())
+    ]:
+        warn(f"The columns {listing(unread)} of grid are not read. Hold regressors with at=.", DataWarning)
 
 
 def _as_frame(grid: object) -> pd.DataFrame | None:

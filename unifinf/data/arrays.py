@@ -1,6 +1,7 @@
 """Arrays turned into a formula and a frame, so that both ways to build a model share one path."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,21 +20,24 @@ def as_formula(
         raise TypeError("endog must be an array. For a formula, use series(formula, data).")
     indexed = [part for part in (endog, x, controls) if isinstance(part, pd.Series | pd.DataFrame)]
     frame = pd.DataFrame(index=indexed[0].index if indexed else pd.RangeIndex(len(endog)))
-    options = dict(options)
-    outcome, variables = _add(frame, endog, "endog", "y"), _add(frame, x, "x", "x")
-    linear = [] if controls is None else _add(frame, controls, "controls", "w")
+    options, columns = dict(options), dict[str, object]()
+    add = partial(_add, frame, columns)
+    outcome, variables = add(endog, "endog", "y"), add(x, "x", "x")
+    linear = [] if controls is None else add(controls, "controls", "w")
     by = options.pop("by", None)
-    arguments = variables + ([] if by is None else [f"by={_add(frame, by, 'by', 'group')[0]}"])
+    arguments = variables + ([] if by is None else [f"by={add(by, 'by', 'group')[0]}"])
     arguments += [
         f"{name}={value!r}" if isinstance(value, str | int | None) else f"{name}=_{name}"
         for name, value in options.items()
     ]
     formula = " + ".join(outcome) + " ~ " + " + ".join([f"s({','.join(arguments)})", *linear])
-    return formula, frame, {f"_{name}": value for name, value in options.items()}
+    return formula, pd.DataFrame(columns, frame.index), {f"_{name}": value for name, value in options.items()}
 
 
-def _add(frame: pd.DataFrame, values: SeveralPerRow, option: str, default: str) -> list[str]:
-    """Add the columns to the frame, and return their names as a formula writes them.
+def _add(
+    frame: pd.DataFrame, found: dict[str, object], values: SeveralPerRow, option: str, default: str
+) -> list[str]:
+    """Add the columns, on the rows of the frame, to `found`, and return their names in a formula.
 
     Unnamed ones are called `default`, with a number if they are several or are controls: y, x1, x2, w1.
     """
@@ -42,8 +46,8 @@ def _add(frame: pd.DataFrame, values: SeveralPerRow, option: str, default: str) 
     for number, column in enumerate(columns, start=1):
         numbered = f"{default}{number}" if len(columns) > 1 or default == "w" else default
         name = column.name if isinstance(column.name, str) else numbered
-        if name in frame.columns:
+        if name in found:
             raise ValueError(f"Two of the arrays are called {name!r}. Rename one.")
-        frame[name] = column.array
+        found[name] = column.array
         codes.append(f"Q({name!r})" if needs_quoting(name) else name)
     return codes

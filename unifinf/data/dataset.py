@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name, smooth_spec
 from unifinf.data.formulas.stateful import Transforms
 from unifinf.data.frames.columns import Labels, Scale, as_numbers, cells_of, plain
+from unifinf.data.frames.rounding import few_values, twins, with_twins_joined
 from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row, several_per_row
 from unifinf.data.redundancy import without_redundant
 from unifinf.data.sample import Sample
@@ -206,15 +208,17 @@ class Dataset:
         evaluator = self.evaluator(Transforms(variables.fitted_on))
         learned = Learner(evaluator, [*self.terms.regressors, *effects], keep)
         self._warn_of_row_order(variables, groups, learned.in_row_order)
+        pairs = {code: twins(few_values(variables.numbers[code][rows])) for code in variables.scales}
+        recipe = Recipe.of(self.terms, coding, self.evaluator(), self.order, keep, learned.memory)
         sample = Sample(
             formula=self.formula,
             index=index,
             positions=np.flatnonzero(keep),
             outcome=display_name(self.terms.outcome),
             y=variables.numbers[self.terms.outcome][rows],
-            smooths=tuple(_smooth(spec, variables, rows) for spec in self.specs),
+            smooths=tuple(_smooth(spec, variables, rows, pairs) for spec in self.specs),
             controls=coding.columns(factors, len(index)),
-            recipe=Recipe.of(self.terms, coding, self.evaluator(), self.order, keep, learned.memory),
+            recipe=replace(recipe, twins={code: each for code, each in pairs.items() if each.size}),
             dropped=dropped,
             missing=missing,
             weights=weights,
@@ -239,16 +243,13 @@ class Dataset:
     def _warn_of_row_order(self, variables: Variables, groups: tuple[Labels, ...], calls: list[str]) -> None:
         """Warn if lags, or these `calls` that read neighbouring rows, may not follow one series in time."""
         order, terms = self.order, self.terms
-        calls = [code for code in calls if "groupby" not in code or order.entity is None]
-        if calls and (
-            order.entity is not None or (order.has_time and (np.diff(order.timeline.periods) < 0).any())
-        ):
+        if calls and order.may_be_out_of_order(is_grouped=all("groupby" in code for code in calls)):
             warn(
                 f"{calls[0]} reads neighbouring rows as they stand, whatever their entity and time. Use "
                 "lag(), lead() or diff(), or compute it as a column.",
                 DataWarning,
             )
-        elif (terms.moves_in_time or terms.sequences) and not order.has_time:
+        elif (terms.moves_in_time or terms.sequences or calls) and not order.has_time:
             dummies = [f.labels for f in variables.factors.values() if f.labels is not None]
             units, others = [*self.absorbed, *groups], [*variables.groups.values(), *dummies]
             is_grouped = not terms.moves_in_time
@@ -328,9 +329,9 @@ class Dataset:
         return listing(self.frame.index[rows][:1])
 
 
-def _smooth(spec: SmoothSpec, variables: Variables, rows: Selection) -> Smooth:
+def _smooth(spec: SmoothSpec, variables: Variables, rows: Selection, pairs: Mapping[str, Array]) -> Smooth:
     """An s() term on the given rows."""
-    columns = [variables.numbers[code][rows] for code in spec.variables]
+    columns = [with_twins_joined(variables.numbers[code][rows], pairs[code]) for code in spec.variables]
     return Smooth(
         spec,
         columns[0][None] if len(columns) == 1 else np.array(columns),

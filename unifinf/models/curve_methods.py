@@ -1,9 +1,13 @@
 """The six methods of every model that has a curve."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from unifinf._typing import At, Grid, Group, KnownCurve, Orders, Reference, Seed, TermName
+from unifinf.curves.grid_columns import warn_of_unread
 from unifinf.inference import hypotheses
 from unifinf.inference.band import Band, make_band
 from unifinf.inference.curve import Curve
@@ -30,6 +34,8 @@ class CurveMethods(ABC):
 
     def _read_grid(self, grid: Grid, at: At, term: TermName) -> tuple[Grid, At]:
         """The grid and `at`, once the names of the grid's columns have been read."""
+        if isinstance(grid, pd.DataFrame | Mapping):
+            warn_of_unread(grid, self._curve(term, at))
         return grid, at
 
     def _labels(self) -> list[str]:

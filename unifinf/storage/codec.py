@@ -34,7 +34,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "product": (TermCoding, "codes contrasts names kept"),
     "recipe": (
         Recipe,
-        "coding namespace columns entity time step training trained_on memory effects probe checks",
+        "coding namespace columns entity time step training trained_on memory effects twins probe checks",
     ),
     "sample": (
         Sample,

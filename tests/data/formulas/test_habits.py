@@ -42,6 +42,7 @@ CUBIC, POLY = "s(x, nbins=1)", "x + I(x**2) + I(x**3)"
         ("g:w^2", "g:I(w**2)"),
         ("(w + age + g)^2", "(w + age + g)**2"),
         ("I(a + b)", "I(1 * a + 1 * b)"),
+        ("a.add(b)", "I(1 * a + 1 * b)"),
         ("I(a - b)", "I(1 * a - 1 * b)"),
         ("I((w > 0) + (age > 30) + b)", "I(1 * (w > 0) + 1 * (age > 30) + 1 * b)"),
         ("I(age > 30 & a)", "I((age > 30) & a)"),
@@ -114,6 +115,18 @@ def test_what_could_mean_two_things_draws_a_warning(terms, words):
 def test_what_has_no_meaning_here_is_refused(formula, words):
     with pytest.raises(ValueError, match=words):
         uif.series(formula, DATA)
+
+
+def test_an_outcome_whose_name_looks_like_arithmetic():
+    with pytest.raises(ValueError, match=r"Q\('y-2020'\)"):
+        uif.series("y-2020 ~ s(x)", DATA.assign(**{"y-2020": DATA["w"]}))
+
+
+def test_hundreds_of_controls_as_an_array():
+    controls = np.random.default_rng(0).normal(size=(600, 500))
+    res = uif.SeriesOLS(DATA["y"], DATA["x"], controls, nbins=1).fit()
+    design = np.c_[np.vander(DATA["x"], 4), controls]
+    assert_allclose(res.params[4:], np.linalg.lstsq(design, DATA["y"], rcond=None)[0][4:], atol=1e-8)
 
 
 def test_models_that_absorb_nothing_say_so():

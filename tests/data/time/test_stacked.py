@@ -96,6 +96,14 @@ def test_an_unknown_function_of_neighbouring_rows_in_a_panel():
         uif.series("y ~ s(x) + np.roll(w1, 1)", PANEL, entity="firm", time="year").fit()
 
 
+def test_a_shift_inside_the_users_own_function_needs_sorted_rows():
+    formula = "y ~ s(x) + w1.groupby(firm).transform(lambda w: w.shift())"
+    for options in ({}, {"time": "year"}, {"time": "year", "entity": "firm"}):
+        assert uif.series(formula, PANEL, **options).fit().nobs == 288
+        with pytest.warns(uif.DataWarning, match="reads neighbouring rows|falls from row to row"):
+            uif.series(formula, PANEL[::-1], **options).fit()
+
+
 @pytest.mark.parametrize("steps", ["range(1, 4)", "[1, 2, 3]", "k=lags", "np.arange(1, 4)"])
 def test_several_lags_at_once(steps):
     lags = (1, 2, 3)  # noqa: F841 (the formula reads it)

@@ -15,7 +15,7 @@ from unifinf._checks import check_integer, suggestion
 from unifinf._typing import Array
 from unifinf.data.formulas.memory import Memory
 from unifinf.data.formulas.namespace import ABSENT, Namespace
-from unifinf.data.formulas.operators import arithmetic, is_boolean, logic
+from unifinf.data.formulas.operators import arithmetic, counted, is_boolean, logic
 from unifinf.data.formulas.quoting import quoting_hint
 from unifinf.data.formulas.rewriting import PREFIX, Rewriter
 from unifinf.data.formulas.sequences import groups_in_time_order, in_time_order
@@ -148,6 +148,7 @@ class Evaluator:
             "arithmetic": arithmetic,
             "compared": self._compared,
             "constant": memory.constants.get,
+            "counted": counted,
             "in_time": self._in_time,
             "item": _item,
             "logic": logic,

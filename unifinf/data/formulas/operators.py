@@ -33,7 +33,7 @@ def arithmetic(operation: str, *sides: Any) -> Any:
     apply = getattr(operator, operation)
     if operation == "mul" and all(map(is_boolean, sides)):
         return apply(*sides)  # which is still a dummy
-    first, *rest = map(_counted, sides)
+    first, *rest = map(counted, sides)
     is_whole = all(isinstance(side, int) or _is_integer_column(side) for side in (first, *rest))
     if operation in ("mul", "pow") and is_whole:
         sizes = [np.float64(np.max(abs(side))) for side in (first, *rest)]
@@ -42,7 +42,8 @@ def arithmetic(operation: str, *sides: Any) -> Any:
     return apply(first, *rest)
 
 
-def _counted(value: Any) -> Any:
+def counted(value: Any) -> Any:
+    """A boolean column as zeros and ones; anything else as it is."""
     if not is_boolean(value):
         return value
     return value.astype(np.int64 if value.dtype == bool else float)

@@ -19,7 +19,7 @@ from unifinf.data.formulas.habits import (
 )
 from unifinf.data.formulas.quoting import number_word_hint
 from unifinf.data.formulas.sequences import is_grouped, sequence_method
-from unifinf.data.formulas.syntax import SHIFTS, called_name, names_in, parse, quoted_name
+from unifinf.data.formulas.syntax import SHIFTS, called_name, names_in, outer_nodes, parse, quoted_name
 
 MAX_CHARACTERS = 500_000
 _AS_CATEGORIES = re.compile(r"(?:C|factor|as\.factor)\((.*)\)|i\.(.*)")
@@ -64,7 +64,7 @@ class ParsedFormula:
     @cached_property
     def sequences(self) -> dict[str, bool]:
         """For each use of a method such as w.shift, whether it is on groups of the user's own."""
-        methods = (sequence_method(node) for code in self.variables for node in ast.walk(parse(code)))
+        methods = (sequence_method(node) for code in self.variables for node in outer_nodes(parse(code)))
         return {ast.unparse(method): is_grouped(method) for method in methods if method is not None}
 
     @property

@@ -40,7 +40,13 @@ def quoting_hint(code: str, columns: Iterable[object], start: str | None = None)
 
 
 def require_quoting(formula: object, columns: Iterable[object]) -> None:
-    """Refuse an unquoted name that Python would normalise: nº would read the column no."""
+    """Refuse an unquoted name that Python would normalise: nº would read the column no.
+
+    So too an outcome such as wage-2020, which would be arithmetic.
+    """
+    left = formula.partition("~")[0].strip() if isinstance(formula, str) else ""
+    if re.search(r"[-+*/^]", left) and "(" not in left and left in list(columns):
+        raise ValueError(f"On the left of ~, {left} would be arithmetic.{_hint(left)}")
     if isinstance(formula, str) and not formula.isascii():
         for name in columns:
             if isinstance(name, str) and _as_python_reads(name) != name and _appears_unquoted(name, formula):

@@ -22,6 +22,7 @@ from unifinf.data.formulas.smooth import Smooth
 from unifinf.data.formulas.stateful import Transforms
 from unifinf.data.formulas.syntax import lookup_tables, names_in
 from unifinf.data.frames.columns import Labels, Scale, cells_of
+from unifinf.data.frames.rounding import with_twins_joined
 from unifinf.data.frames.tables import as_frame, has_column
 from unifinf.data.time.order import RowOrder
 from unifinf.data.time.timeline import Calendar, Step, Timeline
@@ -78,6 +79,7 @@ class Recipe:
     check_values: dict[str, Array | None] = field(default_factory=dict)
     memory: Memory | None = None
     effects: tuple[tuple[str, ...], ...] = ()  # the expressions of the fixed effects after |
+    twins: dict[str, Array] = field(default_factory=dict)  # by variable of s(), the floats that are one value
 
     @classmethod
     def of(
@@ -161,7 +163,10 @@ class Recipe:
         xs, groups = [], []
         for smooth in smooths:
             values = [self._value(frame, code) for code in smooth.spec.variables]
-            xs.append(np.array(list(map(Scale.numbers, smooth.scales, values, smooth.spec.names))))
+            numbers = map(Scale.numbers, smooth.scales, values, smooth.spec.names)
+            xs.append(
+                np.array(list(map(with_twins_joined, numbers, map(self.twins.get, smooth.spec.variables))))
+            )
             groups.append(self._group_codes(frame, smooth))
         factors = self._factors(frame, self._codes)
         self.coding.warn_of_empty_cells(factors)

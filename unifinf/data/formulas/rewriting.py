@@ -44,16 +44,16 @@ class Rewriter(ast.NodeTransformer):
 
     def __init__(self, memory: Memory) -> None:
         self.functions: dict[str, tuple[str, str]] = {}  # alias -> the function's name, and the call's text
-        self._memory = memory
+        self._memory, self._is_local = memory, False
 
     def visit(self, node: ast.AST) -> Any:
         memory = self._memory
-        if not (memory.constants or memory.tables) or not isinstance(node, ast.expr):
-            return super().visit(node)
-        if isinstance(node, SCOPES):
-            self._memory = Memory()
-            node, self._memory = super().visit(node), memory
+        if isinstance(node, SCOPES) and not self._is_local:  # where a name need not be the column's
+            self._is_local = True
+            node, self._is_local = super().visit(node), False
             return node
+        if self._is_local or not (memory.constants or memory.tables) or not isinstance(node, ast.expr):
+            return super().visit(node)
         if (code := ast.unparse(node)) in memory.constants:
             return _call("constant", code)
         if code not in memory.tables:
@@ -62,7 +62,7 @@ class Rewriter(ast.NodeTransformer):
         return _call("tabulated", code, _function(super().visit(node)), *inputs)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if sequence_method(node) is not None:
+        if sequence_method(node) is not None and not self._is_local:
             return self._in_time(node)
         if (name := called_name(node)) is not None:
             alias = f"{PREFIX}{len(self.functions)}"
@@ -72,6 +72,8 @@ class Rewriter(ast.NodeTransformer):
         if isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARISONS:
             node.func.value = _call("compared", node.func.value)
             node.args = [_call("compared", side) for side in node.args]
+        if isinstance(node.func, ast.Attribute) and node.func.attr == "add":  # a.add(b), or np.add(a, b)
+            node.args = [_call("counted", side) for side in node.args]
         if name in SHIFTS and node.args:
             node.args[0] = _call("masked", _function(node.args[0]))
         return node

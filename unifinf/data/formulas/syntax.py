@@ -1,6 +1,7 @@
 """The syntax tree of one expression of a formula, and what can be read off it."""
 
 import ast
+from collections.abc import Iterator
 from functools import lru_cache, reduce
 
 from unifinf.data.formulas.quoting import with_quotes
@@ -60,6 +61,13 @@ def _regroup_sums(tree: ast.AST) -> int:
 
 def _total(summands: list[ast.expr]) -> ast.expr:
     return reduce(lambda left, right: ast.BinOp(left, ast.Add(), right), summands)
+
+
+def outer_nodes(node: ast.AST) -> Iterator[ast.AST]:
+    """As ast.walk, but not into a lambda or a comprehension."""
+    yield node
+    for child in () if isinstance(node, SCOPES) else ast.iter_child_nodes(node):
+        yield from outer_nodes(child)
 
 
 def called_name(node: ast.AST) -> str | None:

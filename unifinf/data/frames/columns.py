@@ -11,6 +11,7 @@ from unifinf._checks import listing
 from unifinf._typing import Array, Selection
 from unifinf.data.frames import text
 from unifinf.data.frames.dates import require_clear_date, zone_name
+from unifinf.data.frames.rounding import few_values, twins
 from unifinf.exceptions import DataWarning, warn
 
 # Above this, not every whole number is a float.
@@ -164,7 +165,14 @@ class Labels:
         return Labels(self.name, recoded[self.codes], self.levels[kept])
 
     def _warn_if_rounded(self) -> None:
-        sizes = np.abs(self.levels.to_numpy(dtype=float))
+        values = self.levels.to_numpy(dtype=float)
+        if (pairs := twins(few_values(values[np.isfinite(values)]))).size:
+            warn(
+                f"{self.name} has both {pairs[0, 0].item()!r} and {pairs[1, 0].item()!r}, which differ only "
+                "by rounding, as two groups. If they are the same, round the column.",
+                DataWarning,
+            )
+        sizes = np.abs(values)
         if (rounded := np.isfinite(sizes) & (sizes >= _EXACT_FLOATS)).any():
             warn(
                 f"{self.name} holds floats as large as {sizes[rounded].max():.0f}, which lack their last "

@@ -100,6 +100,17 @@ class RowOrder:
         order.entity, order.calendar = found[0], Calendar(self.timeline, found[0])
         return order
 
+    def may_be_out_of_order(self, *, is_grouped: bool) -> bool:
+        """Whether a row's neighbour may not be its own past. A call that `is_grouped` minds the entities."""
+        if self.entity is not None and not is_grouped:
+            return True
+        if not self.has_time:
+            return False
+        periods = pd.Series(self.timeline.periods).where(self.timeline.periods >= 0)
+        steps = (periods if self.entity is None else periods.groupby(self.entity.codes)).diff()
+        # Among groups that are not known, time goes back once for each.
+        return bool((steps < 0).sum() > (steps > 0).sum() / 2 * (is_grouped and self.entity is None))
+
     def _warn_if_index_disagrees(self) -> None:
         """Warn if row order is taken as time while the index suggests several series, or another order."""
         index = self._index

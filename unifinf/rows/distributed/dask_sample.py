@@ -16,6 +16,7 @@ from unifinf.data.formulas.coding import Coding
 from unifinf.data.formulas.memory import Memory
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name
+from unifinf.data.frames.rounding import twins
 from unifinf.data.frames.tables import is_dask
 from unifinf.data.redundancy import may_be_omitted, omit, redundant_columns
 from unifinf.data.sample import Sample, dropped_words, sample_facts
@@ -48,7 +49,9 @@ class DaskSample(PreparedSample, ClientOnly):
         self.smooths = self._blocks.smooths
         moments, self._timings, terms = self._describe(degree)
         moments = self._without_redundant(moments)
-        self.recipe = Recipe(self._blocks.coding, dataset.namespace, dataset.columns, memory=Memory())
+        self.recipe = Recipe(
+            self._blocks.coding, dataset.namespace, dataset.columns, memory=Memory(), twins=self._blocks.twins
+        )
         self.units, self.missing = self._units(needs), _missing(found)
         ranges = None if is_panel else [timing.periods for timing in self._timings]
         frames = {number: self._frames[number] for number in found.kept}
@@ -214,7 +217,8 @@ def _agreed(dataset: DaskDataset, reading: Reading, needs: RowNeeds, found: Surv
         cells = np.sort(first * len(groups[1].levels) + second)
     smooths = tuple(_smooth(spec, found) for spec in dataset.specs)
     clock = _clock(needs, dataset.freq, found)
-    return BlockReader(reading, needs, found.kept, coding, smooths, groups, cells, clock)
+    pairs = {code: twins(values) for code, values in found.distinct.items()}
+    return BlockReader(reading, needs, found.kept, coding, smooths, groups, cells, clock, pairs)
 
 
 def _smooth(spec: SmoothSpec, found: Survey) -> Smooth:

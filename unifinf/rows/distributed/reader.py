@@ -10,6 +10,7 @@ from unifinf._typing import Array, Selection
 from unifinf.data.formulas.coding import Coding
 from unifinf.data.formulas.smooth import Smooth
 from unifinf.data.frames.columns import Labels
+from unifinf.data.frames.rounding import with_twins_joined
 from unifinf.data.time.gaps import step_warning
 from unifinf.rows.blocks import Rows
 from unifinf.rows.distributed.clock import Clock, RowClock
@@ -42,6 +43,7 @@ class BlockReader:
     groups: tuple[Labels, ...]
     cells: Array | None  # of two clusterings, in order
     clock: Clock | RowClock | None
+    twins: dict[str, Array]  # see Recipe
 
     def partition(self, frame: pd.DataFrame, number: int) -> EvaluatedPartition:
         with naming_partition(number):
@@ -67,9 +69,10 @@ class BlockReader:
             clusters.append(
                 np.searchsorted(self.cells, clusters[0] * len(self.groups[1].levels) + clusters[1])
             )
+        x = {c: with_twins_joined(variables.numbers[c][keep], pairs) for c, pairs in self.twins.items()}
         return Rows(
             variables.numbers[partition.terms.outcome][keep],
-            tuple(np.array([variables.numbers[c][keep] for c in s.spec.variables]) for s in self.smooths),
+            tuple(np.array([x[c] for c in s.spec.variables]) for s in self.smooths),
             tuple(
                 None if s.by is None else variables.groups[str(s.spec.by)].take(keep).coded_as(s.by.levels)
                 for s in self.smooths

@@ -12,6 +12,7 @@ import pandas as pd
 from unifinf._typing import Array
 from unifinf.data.formulas.coding import Factor
 from unifinf.data.frames.columns import Labels
+from unifinf.data.frames.rounding import few_values
 from unifinf.data.frames.text import blank_levels, may_hold_text, refuse_twins
 from unifinf.rows.distributed.clock import Times
 from unifinf.rows.distributed.dask_dataset import EvaluatedPartition, Reading
@@ -49,6 +50,9 @@ class Survey:
     levels: dict[Key, Levels] = field(default_factory=dict)
     types: dict[Key, Any] = field(default_factory=dict)  # a scale; a factor's width, or None for labels
     contrasts: dict[str, object] = field(default_factory=dict)
+    distinct: dict[str, Array | None] = field(
+        default_factory=dict
+    )  # of each variable of s(), if they are few
     # By the number of the partition:
     kept: dict[int, Fingerprint] = field(default_factory=dict)
     sketches: dict[int, dict[str, tuple[Array, Array]]] = field(default_factory=dict)
@@ -70,6 +74,8 @@ class Survey:
             self.levels | other.levels | both,
             self.types | other.types,
             self.contrasts | other.contrasts,
+            self.distinct
+            | {code: _union(self.distinct.get(code, each), each) for code, each in other.distinct.items()},
             self.kept | other.kept,
             self.sketches | other.sketches,
             self.times | other.times,
@@ -93,6 +99,10 @@ class Survey:
         if (width := self.types["factor", code]) is not None:
             return Factor(np.zeros((width, 0)))
         return Factor(labels=self.labels(("factor", code)), contrast=self.contrasts[code])
+
+
+def _union(first: Array | None, second: Array | None) -> Array | None:
+    return None if first is None or second is None else few_values(np.r_[first, second])
 
 
 @contextmanager
@@ -119,6 +129,7 @@ def survey(reading: Reading, lists_times: bool, frame: pd.DataFrame, number: int
     if keep.any():
         found.kept[number] = Fingerprint.of(partition)
         found.sketches[number] = {code: sketch(variables.numbers[code][keep]) for code in variables.scales}
+        found.distinct.update({code: few_values(variables.numbers[code][keep]) for code in variables.scales})
         found.types.update({("scale", code): scale for code, scale in variables.scales.items()})
         for code, factor in variables.factors.items():
             found.types["factor", code] = None if factor.numbers is None else len(factor.numbers)
