@@ -24,6 +24,10 @@ class Unidentified(ValueError):
     """The rows do not determine the coefficients."""
 
 
+class Collinear(Unidentified):
+    """Other terms or absorbed effects determine a column, which its own values would not."""
+
+
 class CorrectionUnidentified(Unidentified):
     """The rows determine the fit, but not its bias correction."""
 

@@ -44,10 +44,16 @@ def per_value(marginal: Marginal, asked: int) -> Partition:
 
 
 def given(marginal: Marginal, interior: Array) -> Partition:
-    knots = _with_ends(marginal, np.sort(interior[(interior != marginal.low) & (interior != marginal.high)]))
+    knots = checked_knots(marginal.name, interior, marginal.low, marginal.high)
+    return Partition(knots, len(knots) - 1)
+
+
+def checked_knots(name: str, interior: Array, low: float, high: float) -> Array:
+    """The knots in order, with both ends."""
+    knots = np.r_[low, np.sort(interior[(interior != low) & (interior != high)]), high]
     if not (np.diff(knots) > 0).all():
         raise ValueError(
-            f"The knots of {marginal.name} must be distinct and inside its observed range, "
-            f"{marginal.low:g} to {marginal.high:g}. Give the interior knots only."
+            f"The knots of {name} must be distinct and inside its observed range, {low:g} to {high:g}. Give "
+            "the interior knots only."
         )
-    return Partition(knots, len(knots) - 1)
+    return knots

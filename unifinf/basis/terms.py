@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ from unifinf.basis.family import GroupedBasis
 from unifinf.basis.legendre import Legendre
 from unifinf.basis.line import Piecewise, Spline, UnivariateBasis
 from unifinf.basis.marginal import Marginal
+from unifinf.basis.padded import Padded
 from unifinf.basis.partition import Partition
 from unifinf.basis.product import LeadingError, TensorProduct
 from unifinf.data.formulas.smooth import SmoothSpec
@@ -51,6 +52,8 @@ class Term:
     groups: pd.Index | None = None
     partitions: Sequence[tuple[Partition, ...]] = ()
     total_degree: bool = False
+    # In a bias correction, the options of the fit itself, which a group with too few values keeps.
+    fallback: SmoothSpec | None = field(default=None, kw_only=True)
     is_drawn: bool = False  # a binscatter's curve, which must be steady on any bins
 
     def __post_init__(self) -> None:
@@ -119,7 +122,7 @@ class Term:
     def _partition(self, axis: int, marginal: Marginal, nbins: int) -> Partition:
         knots = self.spec.knots
         if not isinstance(knots, str):
-            return partition.given(marginal, self.scales[axis].numbers(knots[axis], "knots"))
+            return self._given(axis, marginal, self.scales[axis].numbers(knots[axis], "knots"))
         if self.degree == 0 and self.spec.basis in ("bspline", "piecewise"):
             few = (
                 self.spec.is_automatic
@@ -129,6 +132,17 @@ class Term:
             if few or (knots == "quantile" and marginal.ndistinct <= min(nbins, marginal.size - 1)):
                 return partition.per_value(marginal, nbins)
         return (partition.uniform if knots == "uniform" else partition.quantile)(marginal, nbins)
+
+    def _given(self, axis: int, marginal: Marginal, knots: Array) -> Partition:
+        """Groups share the knots, and each has those within its own range. A step needs rows under it."""
+        if len(self.marginals) == 1:
+            return partition.given(marginal, knots)
+        ends = [end for each in self.marginals for end in (each[axis].low, each[axis].high)]
+        knots = partition.checked_knots(marginal.name, knots, min(ends), max(ends))[1:-1]
+        knots = knots[(knots > marginal.low) & (knots < marginal.high)]
+        if self.degree == 0:
+            knots = knots[np.diff(marginal.count_up_to(knots), prepend=0) > 0]
+        return partition.given(marginal, knots)
 
     def with_degree(self, degree: int, smoothness: int, basis: str | None = None) -> "Term":
         """Another basis on the same bins."""
@@ -150,6 +164,10 @@ class Term:
     @cached_property
     def bases(self) -> list[TensorProduct]:
         lines = [list(map(self._line, *each)) for each in zip(self.marginals, self.partitions)]
+        for group in self.sparse_groups:
+            (marginal,), (bins,) = self.marginals[group], self.partitions[group]
+            own = replace(self, spec=self.fallback or self.spec)._line(marginal, bins)
+            lines[group] = [Padded(own, lines[group][0], self.in_group(group))]
         graded = self.total_degree or self.spec.basis == "piecewise"
         share = (
             math.comb(self.degree + self.ndim, self.ndim) / (self.degree + 1) ** self.ndim if graded else 1
@@ -158,6 +176,20 @@ class Term:
             round(share * sum(math.prod(line.size for line in each) for each in lines)), self.spec.label
         )
         return [TensorProduct(each, total_degree=graded) for each in lines]
+
+    @cached_property
+    def sparse_groups(self) -> list[int]:
+        """The groups that keep the `fallback`, as they have fewer distinct values than this basis needs."""
+        if self.fallback is None or self.ndim > 1 or self.spec.basis not in ("bspline", "piecewise"):
+            return []
+        found = [
+            group
+            for group, ((marginal,), (bins,)) in enumerate(zip(self.marginals, self.partitions))
+            # Automatic bins are first made fewer, so only a group that one bin would not help is sparse.
+            if marginal.ndistinct
+            < (self.degree + 1 if self.spec.is_automatic else self._line(marginal, bins).size)
+        ]
+        return found * (len(found) < len(self.marginals))
 
     def _line(self, marginal: Marginal, bins: Partition) -> UnivariateBasis:
         basis, degree = self.spec.basis, self.degree

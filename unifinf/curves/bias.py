@@ -37,11 +37,12 @@ class Correction:
             if self.name in ("least_squares", "plugin"):
                 _, corrected = stacked_fits(estimator, problem, terms, plugin=self.name == "plugin")
                 return plain, Solution(problem, terms, corrected)
+            higher = [replace(new, fallback=old.spec) for new, old in zip(higher, terms)]
             return plain, Solution(problem, higher, estimator.fit(problem, higher))
         except Unidentified as error:
             raise CorrectionUnidentified(
                 f"The bias correction cannot be fitted. {error} Or fit with bias_correction=None."
-            ) from None
+            ) from error
 
     def _higher(self, term: Term) -> Term:
         if self.name is None or term.is_saturated:

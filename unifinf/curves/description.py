@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from unifinf._checks import listing
 from unifinf._typing import Facts
 from unifinf.basis.partition import Partition
 from unifinf.basis.terms import Term
@@ -48,7 +49,7 @@ def inference_words(fit: RegressionFit) -> str:
 
 def bin_changes(fit: RegressionFit) -> list[str]:
     """Where ties in x changed the bins that were asked for."""
-    changes = [
+    changes = uncorrected_groups(fit) + [
         f"{name}{term.in_group(group)} {change}."
         for term in fit.terms
         for group, partitions in enumerate(term.partitions)
@@ -57,6 +58,16 @@ def bin_changes(fit: RegressionFit) -> list[str]:
     ]
     fewer = "The values are too few for as many bins as the selector chose, so there are fewer."
     return changes + [fewer] * fit.is_reduced
+
+
+def uncorrected_groups(fit: RegressionFit) -> list[str]:
+    """The groups that are too small for the bias correction, which the others have."""
+    return [
+        f"{term.spec.label} has too few distinct values for a bias correction where {term.by} = "
+        f"{listing(term.groups[term.sparse_groups])}, so the band there is that of the fit itself."
+        for term in fit.center.terms
+        if term.groups is not None and term.sparse_groups
+    ]
 
 
 def _change(bins: Partition, automatic: bool) -> str | None:

@@ -12,7 +12,7 @@ from unifinf._linalg import first_dependent, triangular_inverse
 from unifinf._typing import Array
 from unifinf.basis.product import TensorProduct
 from unifinf.basis.terms import Term
-from unifinf.exceptions import Unidentified
+from unifinf.exceptions import Collinear, Unidentified
 from unifinf.rows.absorbed import AbsorbedDesign
 from unifinf.rows.blocks import Source, only_block
 from unifinf.rows.design import Design, Layout
@@ -33,7 +33,13 @@ def free_columns(layout: Layout, terms: Sequence[Term], first_slot: int = 0) -> 
     return np.concatenate([*kept, layout.controls])
 
 
-def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], str]) -> Array:
+def inverse_on(
+    gram: Array,
+    free: Array,
+    scale: Array,
+    explain: Callable[[int], str],
+    error: type[Unidentified] = Unidentified,
+) -> Array:
     """The inverse of the Gram matrix of the free columns, with zeros for the others.
 
     `scale` has the columns' lengths before any effects were absorbed, and `explain` the message for
@@ -45,11 +51,11 @@ def inverse_on(gram: Array, free: Array, scale: Array, explain: Callable[[int], 
     scaled = gram[block] / scales
     root, dependent = first_dependent(scaled, 1 / _MAX_INFLATION)
     if dependent is not None:
-        raise Unidentified(explain(int(free[dependent])))
+        raise error(explain(int(free[dependent])))
     inverse_root = triangular_inverse(root)
     inflated = inverse_root.T @ inverse_root
     if inflated.diagonal().max() > _MAX_INFLATION:
-        raise Unidentified(explain(int(free[np.argmax(inflated.diagonal())])))
+        raise error(explain(int(free[np.argmax(inflated.diagonal())])))
     inverse = np.zeros(gram.shape)
     inverse[block] = inflated / scales
     return inverse
@@ -81,7 +87,7 @@ class Identification:
             for group in filter(term.is_heaped, range(len(term.marginals))):
                 self._require_own_values(term, slot, group, steady=True)
         explain = partial(self._why_unidentified, terms, first_slot)
-        return inverse_on(self.hessian, free, np.sqrt(np.diag(self.raw_gram)), explain), rank
+        return inverse_on(self.hessian, free, np.sqrt(np.diag(self.raw_gram)), explain, Collinear), rank
 
     def _require_own_values(self, term: Term, slot: int, group: int, *, steady: bool = False) -> None:
         """Refuse a basis that its own variables do not determine, whatever else is in the model."""
