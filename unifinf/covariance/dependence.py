@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unifinf._typing import Array, Facts, Matrix
+from unifinf.covariance.nested import nested_parameters
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate
@@ -70,7 +71,8 @@ class Dependence(ABC):
     def factor(self, estimate: Estimate, count: int | None) -> float:
         """G / (G - 1) (n - 1) / (n - k) for `count` clusters, or n / (n - k), as the options say."""
         if self.options.correction == "cluster" and count:
-            return count / (count - 1) * (estimate.nobs - 1) / estimate.df_resid
+            uncounted = 0 if self.options.count_nested else nested_parameters(estimate)
+            return count / (count - 1) * (estimate.nobs - 1) / (estimate.df_resid + uncounted)
         return estimate.nobs / estimate.df_resid if self.options.correction == "hac" else 1.0
 
     def facts(self) -> Facts:

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal, get_args
 
 from unifinf._checks import check_choice, check_flag, check_integer, check_keys
@@ -13,7 +14,7 @@ CovType = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "HAC", "cluster", "ha
 
 _HAC_KEYS = ("maxlags", "kernel", "weights_func", "use_correction", "time")
 _KEYS = {
-    "cluster": ("groups", "use_correction", "df_correction"),
+    "cluster": ("groups", "use_correction", "df_correction", "count_nested"),
     "HAC": _HAC_KEYS,
     "hac-panel": (*_HAC_KEYS, "groups", "df_correction"),
     "hac-groupsum": (*_HAC_KEYS, "df_correction"),
@@ -35,6 +36,7 @@ class CovarianceOptions:
     """Everything but the options that have a value per row, which go into the sample."""
 
     kind: str
+    count_nested: bool = field(default=True, kw_only=True)  # effects within clusters, in Stata's factor
     maxlags: int | None = None
     kernel: Kernel | None = "bartlett"  # a name, or a function of maxlags
     correction: str | None = None  # "hac" is n / (n - k), and "cluster" is Stata's factor
@@ -53,7 +55,8 @@ class CovarianceOptions:
         if "kernel" in given and "weights_func" in given:
             raise ValueError("kernel and weights_func are two names for one option. Give one.")
         kernel, maxlags = given.get("kernel", given.get("weights_func", "bartlett")), given.get("maxlags")
-        return cls(
+        count_nested = check_flag("count_nested", given.get("count_nested", True))
+        return partial(cls, count_nested=count_nested)(
             kind,
             None if maxlags is None else check_integer("maxlags", maxlags),
             kernel if callable(kernel) else check_choice("kernel", kernel, HAC_KERNELS),

@@ -20,6 +20,7 @@ from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth, SmoothSpec, display_name, smooth_spec
 from unifinf.data.formulas.stateful import Transforms
 from unifinf.data.frames.columns import Labels, Scale, as_numbers, cells_of, plain
+from unifinf.data.frames.frequencies import Frequencies
 from unifinf.data.frames.rounding import few_values, twins, with_twins_joined
 from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row, several_per_row
 from unifinf.data.redundancy import without_redundant
@@ -99,6 +100,7 @@ class Dataset:
         data: DataLike,
         *,
         weights: PerRow = None,
+        freq_weights: PerRow = None,
         absorb: SeveralPerRow = None,
         entity: PerRow = None,
         time: PerRow = None,
@@ -132,6 +134,9 @@ class Dataset:
             values = per_row(frame, weights, "weights")
             self.weights_name = name_of(values, "weights")
             self.weights = as_numbers(values, self.weights_name)
+        self.counts = (
+            None if freq_weights is None else Frequencies.of(per_row(frame, freq_weights, "freq_weights"))
+        )
         self.absorbed = self._effects(self.labels(absorb, "absorb"))
         if self.terms.moves_in_time and self.absorbed:
             self.order = self.order.with_implied_entity(self.absorbed)
@@ -197,9 +202,9 @@ class Dataset:
             reasons = "; ".join(f"{count:,} {reason}" for reason, count in dropped.items())
             by_variable = f" Missing values by variable: {missing}." if missing else ""
             raise ValueError(f"No rows are left to fit ({reasons}).{by_variable} {warning}".rstrip())
-        variables = self._fitted_variables(keep)
+        rows = self._rows(keep, needs_time)
+        variables = self._fitted_variables(keep, positions := np.arange(len(keep))[rows])
         self._refuse_infinite(variables.numeric() | extra, keep)
-        rows: Selection = slice(None) if keep.all() else np.flatnonzero(keep)
         factors = {code: factor.take(rows) for code, factor in variables.factors.items()}
         coding = Coding.learn(self.terms.linear, factors, [spec.by for spec in self.specs])
         index, weights = self.frame.index[rows], None if self.weights is None else self.weights[rows]
@@ -213,7 +218,7 @@ class Dataset:
         sample = Sample(
             formula=self.formula,
             index=index,
-            positions=np.flatnonzero(keep),
+            positions=positions,
             outcome=display_name(self.terms.outcome),
             y=variables.numbers[self.terms.outcome][rows],
             smooths=tuple(_smooth(spec, variables, rows, pairs) for spec in self.specs),
@@ -223,6 +228,7 @@ class Dataset:
             missing=missing,
             weights=weights,
             weights_name=self.weights_name,
+            counts_name=None if self.counts is None else self.counts.name,
             entity=None if self.order.entity is None else self.order.entity.take(rows),
             timeline=None if timeline is None else timeline.take(rows),
             absorbed=tuple(labels.take(rows) for labels in self.absorbed),
@@ -231,11 +237,22 @@ class Dataset:
         )
         return without_redundant(sample)
 
-    def _fitted_variables(self, keep: Array) -> Variables:
+    def _rows(self, keep: Array, needs_time: bool) -> Selection:
+        """The rows of the sample, each as often as its frequency weight says."""
+        if self.counts is None:
+            return slice(None) if keep.all() else np.flatnonzero(keep)
+        if needs_time:
+            raise ValueError(
+                "freq_weights repeat a row within its period, so they do not go with a HAC covariance. Use "
+                "weights=, or cov_type='cluster'."
+            )
+        return self.counts.repeated(keep, len(self.terms.variables))
+
+    def _fitted_variables(self, keep: Array, positions: Array) -> Variables:
         """The variables with their stateful transforms fitted on the sample."""
         if not self.variables.is_stateful:
             return self.variables
-        variables = Variables(self, np.flatnonzero(keep))
+        variables = Variables(self, positions)
         # In lag(bs(w)), the sample reads rows before it, where w may be out of its range.
         lacks_rows = any((missing & keep).any() for missing in variables.missing().values())
         return Variables(self, np.arange(len(keep))) if lacks_rows else variables
@@ -283,8 +300,11 @@ class Dataset:
             steps["with missing values"] = lambda kept: kept & ~np.any([masks[n] for n in missing], axis=0)
         if (weights := self.weights) is not None:
             steps["with zero weight"] = lambda kept: _positive_weights(weights, kept, str(self.weights_name))
+        if self.counts is not None:
+            steps["with zero frequency"] = self.counts.positive
         if self.absorbed:
-            steps["singletons"] = lambda kept: _without_singletons(self.absorbed, kept)
+            counts = None if self.counts is None else self.counts.values
+            steps["singletons"] = lambda kept: _without_singletons(self.absorbed, kept, counts)
         for reason, restrict in (steps | dict(restrictions)).items():
             before, keep = np.count_nonzero(keep), restrict(keep)
             dropped[reason] = int(before - np.count_nonzero(keep))
@@ -299,6 +319,8 @@ class Dataset:
             found.append((timeline.name, timeline.periods < 0))
         if self.weights is not None:
             found.append((str(self.weights_name), np.isnan(self.weights)))
+        if self.counts is not None:
+            found.append((self.counts.name, np.isnan(self.counts.values)))
         for name, mask in found:
             masks[name] = mask | masks.get(name, False)
         return masks
@@ -359,12 +381,14 @@ def _positive_weights(weights: Array, keep: Array, name: str) -> Array:
     return keep & (weights > 0)
 
 
-def _without_singletons(effects: tuple[Labels, ...], keep: Array) -> Array:
+def _without_singletons(effects: tuple[Labels, ...], keep: Array, counts: Array | None) -> Array:
     """Drop rows alone in a level of an effect, until none is: dropping one can leave another alone."""
     rows = np.flatnonzero(keep)
     while True:
         codes = (effect.codes[rows] for effect in effects)
-        alone = np.any([np.bincount(each)[each] == 1 for each in codes], axis=0)
+        alone = np.any(
+            [np.bincount(each, None if counts is None else counts[rows])[each] == 1 for each in codes], axis=0
+        )
         if not alone.any():
             break
         rows = rows[~alone]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from unifinf._typing import Array, Facts
+from unifinf._typing import Array, Facts, Selection
 from unifinf.data.formulas.recipe import Recipe
 from unifinf.data.formulas.smooth import Smooth
 from unifinf.data.frames.columns import Labels
@@ -33,10 +33,18 @@ class Sample:
     absorbed: tuple[Labels, ...] = ()  # the fixed effects
     groups: tuple[Labels, ...] = ()  # the clusters, or the entities of a HAC covariance
     extra: dict[str, Array] = field(default_factory=dict)  # further variables, such as instruments
+    counts_name: str | None = None  # of frequency weights: then each row stands here that many times
 
     @property
     def nobs(self) -> int:
         return len(self.index)
+
+    @property
+    def distinct_rows(self) -> Selection:
+        """Each row of the data once, where frequency weights repeat it."""
+        return (
+            slice(None) if self.counts_name is None else np.flatnonzero(np.diff(self.positions, prepend=-1))
+        )
 
     @property
     def control_names(self) -> list[str]:
@@ -61,6 +69,8 @@ def sample_facts(sample: Sample) -> Facts:
     facts.append(("Rows Dropped", dropped_words(sample.dropped)))
     if sample.weights_name is not None:
         facts.append(("Weights", sample.weights_name))
+    if sample.counts_name is not None:
+        facts.append(("Frequency Weights", sample.counts_name))
     if sample.entity is not None:
         facts.append(("Entities", f"{len(sample.entity.levels):,} ({sample.entity.name})"))
     if (timeline := sample.timeline) is None:

@@ -236,11 +236,11 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
         weights = None
         if exog is None:
             sample = self._data.in_memory("get_prediction without new data")
-            weights = sample.weights
-            by = tuple(None if smooth.by is None else smooth.by.codes for smooth in sample.smooths)
-            new = NewRows(
-                pd.DataFrame(index=sample.index), tuple(s.x for s in sample.smooths), by, sample.controls
-            )
+            rows = sample.distinct_rows
+            weights = None if sample.weights is None else sample.weights[rows]
+            x = tuple(smooth.x[:, rows] for smooth in sample.smooths)
+            by = tuple(None if smooth.by is None else smooth.by.codes[rows] for smooth in sample.smooths)
+            new = NewRows(pd.DataFrame(index=sample.index[rows]), x, by, sample.controls[:, rows])
         else:
             new = self._new_rows(exog)
         effects = self._solution.problem.effect_names

@@ -60,7 +60,8 @@ class InMemorySample(PreparedSample):
     def per_row(
         self, blocks: Source[Block], function: Callable[[Block], Array], name: str, dtype: type = float
     ) -> pd.Series:
-        return pd.Series(function(only_block(blocks)), self.sample.index, dtype, name)
+        rows = self.sample.distinct_rows
+        return pd.Series(function(only_block(blocks))[rows], self.sample.index[rows], dtype, name)
 
     def on_new_data(self, function: Callable[[DataLike], pd.Series], data: DataLike) -> pd.Series:
         return function(data)

@@ -39,7 +39,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
         "formula index positions outcome y smooths controls recipe dropped missing weights weights_name "
-        "entity timeline absorbed groups extra",
+        "entity timeline absorbed groups extra counts_name",
     ),
     "scale": (Scale, "kind detail"),
     "smooth": (Smooth, "spec x scales by"),

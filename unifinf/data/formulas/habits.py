@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
+import pandas as pd
+
 from unifinf.data.formulas.operators import is_boolean, is_logical
 from unifinf.data.formulas.syntax import parse
 
@@ -64,7 +66,7 @@ def split_effects(text: str, peek: Peek) -> tuple[str, str | None, list[str]]:
         if all(map(is_boolean, sides)):
             continue
         # Without rows, as with Dask, only their type can show that columns are conditions.
-        if not all(is_logical(side) and len(side) for side in sides):
+        if not all(is_logical(side) and pd.notna(side).any() for side in sides):
             return text[: match.start()], text[match.end() :], doubts
         doubts.append(
             f"{left} | {right} is read as a dummy for either, since both hold only 0 and 1. Write "

@@ -16,6 +16,7 @@ from unifinf.curves.fit import SeriesFit
 from unifinf.data.formulas.smooth import MAX_DEGREE
 from unifinf.estimators.least_squares import LeastSquares
 from unifinf.exceptions import CorrectionUnidentified, DataWarning, warned
+from unifinf.models.binscatter.identifiability import absorbed_variable, why_uncorrected
 from unifinf.models.binscatter.results import BinscatterResults
 from unifinf.models.regression import require_data
 from unifinf.models.series.model import SeriesOLS
@@ -58,6 +59,7 @@ class Binscatter(SeriesOLS):
         *,
         curve: tuple[int, int] = (3, 3),
         weights: PerRow = None,
+        freq_weights: PerRow = None,
         absorb: SeveralPerRow = None,
         entity: PerRow = None,
         time: PerRow = None,
@@ -75,7 +77,7 @@ class Binscatter(SeriesOLS):
             One ``s()`` term in one variable, whose options describe the dots, and any controls.
         curve : (int, int)
             The degree and the smoothness of the spline behind the line and the band.
-        data, weights, absorb, entity, time, subset, freq, missing
+        data, weights, freq_weights, absorb, entity, time, subset, freq, missing
             As in :func:`series`.
 
         Returns
@@ -83,6 +85,7 @@ class Binscatter(SeriesOLS):
         Binscatter
         """
         rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
+        rows["freq_weights"] = freq_weights
         model = super().from_formula(formula, data, freq=freq, missing=missing, **rows)
         model._read_curve(curve)
         return model
@@ -134,12 +137,10 @@ class Binscatter(SeriesOLS):
         regress, notes = partial(SeriesFit.of, LeastSquares(), data.problem, dependence), []
         try:
             fit = regress(Correction(bias_correction, self._curve if uses_curve else None), small_sample)
-        except CorrectionUnidentified:
+            notes += absorbed_variable(fit.problem) if bias_correction is None else []
+        except CorrectionUnidentified as error:
             fit = regress(Correction(None), small_sample)
-            notes.append(
-                "The bins hold too few distinct values for the curve, so the band is that of the dots' own "
-                "fit, without bias correction. Use fewer bins, or a curve of lower degree."
-            )
+            notes.append(why_uncorrected(error))
         return BinscatterResults(self, data, fit, use_t, warned(bin_changes(fit) + notes, DataWarning))
 
 

@@ -46,7 +46,7 @@ class SeriesOLS(RegressionModel):
         The variable of the curve, or two or three columns for a surface.
     controls : array_like, optional
         The linear terms, without a constant.
-    weights, absorb, entity, time, subset, freq, missing
+    weights, freq_weights, absorb, entity, time, subset, freq, missing
         As in :func:`series`.
     **options
         The options of ``s()``, such as ``basis``, ``degree``, ``nbins`` and ``by``.
@@ -69,6 +69,7 @@ class SeriesOLS(RegressionModel):
         controls: ArrayLike | None = None,
         *,
         weights: PerRow = None,
+        freq_weights: PerRow = None,
         absorb: SeveralPerRow = None,
         entity: PerRow = None,
         time: PerRow = None,
@@ -79,6 +80,7 @@ class SeriesOLS(RegressionModel):
     ) -> None:
         formula, frame, names = as_formula(endog, x, controls, options)
         rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
+        rows["freq_weights"] = freq_weights
         self._read(read_data(formula, frame, freq=freq, missing=missing, namespace=Namespace(names), **rows))
 
     @classmethod
@@ -88,6 +90,7 @@ class SeriesOLS(RegressionModel):
         data: DataLike,
         *,
         weights: PerRow = None,
+        freq_weights: PerRow = None,
         absorb: SeveralPerRow = None,
         entity: PerRow = None,
         time: PerRow = None,
@@ -105,8 +108,12 @@ class SeriesOLS(RegressionModel):
         data : DataFrame or dict
             A pandas, polars, pyarrow or Dask frame, or a dict of arrays.
         weights : str, Series or array, optional
-            Weights for least squares. Like all options with a value per row, it is a column name, a
-            Series (aligned by index) or an array (by position, before rows are dropped).
+            Weights for least squares, whose scale does not matter: Stata's ``pweight`` with a robust
+            covariance, and its ``aweight`` with ``"nonrobust"``. Like all options with a value per row, it
+            is a column name, a Series (aligned by index) or an array (by position, before rows are dropped).
+        freq_weights : str, Series or array, optional
+            How many observations each row stands for, as Stata's ``fweight``. The fit is that of the data
+            with each row repeated so often.
         absorb : str, Series, array or a list of them, optional
             Fixed effects, of any number of levels.
         entity, time : str, Series or array, optional
@@ -130,6 +137,7 @@ class SeriesOLS(RegressionModel):
         """
         model = cls.__new__(cls)
         rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
+        rows["freq_weights"] = freq_weights
         model._read(read_data(formula, data, freq=freq, missing=missing, **rows))
         return model
 

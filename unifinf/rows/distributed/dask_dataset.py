@@ -95,6 +95,7 @@ class DaskDataset:
         data: DataLike,
         *,
         absorb: SeveralPerRow,
+        freq_weights: PerRow,
         time: PerRow,
         freq: Freq,
         missing: str,
@@ -107,6 +108,11 @@ class DaskDataset:
                 "This is one of Dask's legacy DataFrames, which unifinf does not read. Dask falls back to "
                 "them if dask-expr is missing or dataframe.query-planning is off. Install dask[dataframe] "
                 "and leave that setting on, or pass data.compute()."
+            )
+        if freq_weights is not None:
+            raise ValueError(
+                "freq_weights= needs all rows in memory, so it cannot be used with a Dask DataFrame. Pass "
+                "data.compute()."
             )
         require_quoting(formula, data.columns)
         self._data, self._meta, self.namespace = data.copy(), dd.utils.make_meta(data), Namespace({})
