@@ -96,7 +96,8 @@ def test_a_saved_fit_gives_the_same_results(tmp_path_factory, model):
     fit, data = model
     res, path = fit(data), tmp_path_factory.mktemp("saved") / "fit"
     res.save(path)
+    new = data.assign(x=data["x"].where(data["y"].notna()))  # a dropped row may lie beyond the curve
     for other in (uif.load(path), pickle.loads(pickle.dumps(res))):
         assert_allclose([other.params, other.bse], [res.params, res.bse], rtol=1e-10)
         assert_allclose(band(other, at="median"), band(res, at="median"), rtol=1e-10)
-        assert_allclose(other.predict(data)[res.resid.index], res.fittedvalues, atol=1e-8)
+        assert_allclose(other.predict(new)[res.resid.index], res.fittedvalues, atol=1e-8)
