@@ -1,6 +1,6 @@
 """How often the default 95% band holds the whole curve, and how the tests on curves behave.
 
-    python benchmarks/coverage.py [bands] [held-out] [hard] [binsreg] [tests] [--reps 1000] [--jobs 2]
+    python benchmarks/coverage.py [bands] [held-out] [awkward] [hard] [binsreg] [tests] [--reps 1000]
 
 Each replication has its own seed, so the figures do not depend on the number of jobs.
 """
@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from designs import DESIGNS, HARD, HELD_OUT, TUNING, Design
+from designs import AWKWARD, DESIGNS, HARD, HELD_OUT, TUNING, Design
 from replicate import options, replicate, show
 
 import unifinf as uif
 
+NSIMS = 1000
 ESTIMATORS = {
     "B-spline": (uif.series, "y ~ s(x)"),
-    "binscatter": (uif.binscatter, "y ~ s(x)"),
     "Legendre, affine": (uif.series, "y ~ s(x, basis='legendre', transform='affine')"),
     "Legendre, rank, zero truth": (uif.series, "y ~ s(x, basis='legendre')"),
 }
@@ -41,7 +41,7 @@ BENDS = {
 
 def both_fits(design: Design, estimator: str, data: pd.DataFrame) -> list[Any]:
     function, formula = ESTIMATORS[estimator]
-    model = function(formula, data, **design.model)
+    model = function(design.formula or formula, data, **design.model)
     return [model.fit(**design.fit, small_sample=small_sample) for small_sample in (True, False)]
 
 
@@ -50,7 +50,7 @@ def band_trial(name: str, estimator: str, rng: np.random.Generator) -> dict[str,
     truth = np.zeros_like if "zero" in estimator else design.truth
     target = np.cos if design.deriv else truth
     bands = [
-        res.band(deriv=design.deriv, nsims=2000)
+        res.band(deriv=design.deriv, nsims=NSIMS)
         for res in both_fits(design, estimator, design.sample(rng, truth))
     ]
     ours, textbook = (np.median(frame["upper"] - frame["lower"]) for frame in map(uif.Band.to_frame, bands))
@@ -72,7 +72,7 @@ def binsreg_trial(name: str, rng: np.random.Generator) -> dict[str, float]:
             data["x"],
             cb=(3, 3),
             cluster=data.get("g"),
-            nsims=2000,
+            nsims=NSIMS,
             simsseed=1,
             noplot=True,
             dfcheck=(1, 1),
@@ -94,17 +94,17 @@ def test_trial(name: str, estimator: str, rng: np.random.Generator) -> dict[str,
         both_fits(design, estimator, data.assign(y=y)) for y in (line, bent)
     )
     on_flat = both_fits(design, estimator, data.assign(y=error))[0]
-    null, alternative = (res.spec_test(nsims=2000) for res in (published_on_line, published_on_bent))
+    null, alternative = (res.spec_test(nsims=NSIMS) for res in (published_on_line, published_on_bent))
     return {
-        "size": 100 * on_line.spec_test(nsims=2000).reject,
-        "power": 100 * on_bent.spec_test(nsims=2000).reject,
+        "size": 100 * on_line.spec_test(nsims=NSIMS).reject,
+        "power": 100 * on_bent.spec_test(nsims=NSIMS).reject,
         "published size": 100 * null.reject,
         "published power": 100 * alternative.reject,
         "null ratio": null.statistic / null.critical_value,
         "bent ratio": alternative.statistic / alternative.critical_value,
-        "line as known": 100 * on_bent.sup_t_test(np.poly1d(np.polyfit(x, bent, 1)), nsims=2000).reject,
-        "increasing": 100 * on_flat.shape_test("increasing", nsims=2000).reject,
-        "convex": 100 * on_line.shape_test("convex", nsims=2000).reject,
+        "line as known": 100 * on_bent.sup_t_test(np.poly1d(np.polyfit(x, bent, 1)), nsims=NSIMS).reject,
+        "increasing": 100 * on_flat.shape_test("increasing", nsims=NSIMS).reject,
+        "convex": 100 * on_line.shape_test("convex", nsims=NSIMS).reject,
     }
 
 
@@ -128,10 +128,11 @@ def summarized(trials: pd.DataFrame) -> pd.DataFrame:
 
 PARTS = {
     "bands": (band_trial, [(name, estimator) for name in TUNING for estimator in ESTIMATORS]),
-    "held-out": (band_trial, [(name, estimator) for name in HELD_OUT for estimator in list(ESTIMATORS)[:2]]),
+    "held-out": (band_trial, [(name, "B-spline") for name in HELD_OUT]),
+    "awkward": (band_trial, [(name, "B-spline") for name in AWKWARD]),
     "hard": (band_trial, [(name, "B-spline") for name in HARD]),
     "binsreg": (binsreg_trial, [(name,) for name in TUNING]),
-    "tests": (test_trial, [(name, "B-spline") for name in BENDS] + [("A", "binscatter")]),
+    "tests": (test_trial, [(name, "B-spline") for name in BENDS]),
 }
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
+from scipy.special import expit
 
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
 HAC = {"cov_type": "HAC"}
@@ -21,10 +22,11 @@ class Design:
     model: dict[str, Any] = field(default_factory=dict)
     deriv: int = 0
     truth: Callable[[Any], Any] = np.sin
+    formula: str | None = None  # in place of the estimator's
 
     def sample(self, rng: np.random.Generator, truth: Callable[[Any], Any]) -> pd.DataFrame:
         data = pd.DataFrame(self.draw(rng))
-        return data.assign(y=truth(data["x"]) + data["error"])
+        return data if "y" in data else data.assign(y=truth(data["x"]) + data["error"])
 
 
 def beta(n: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -106,6 +108,41 @@ def short_persistent(rng: np.random.Generator) -> dict[str, Any]:
     return autoregressive(100, 0.95, 0.95, rng)
 
 
+def kink(x: Any) -> Any:
+    return 4 * np.abs(x - 0.3)
+
+
+def uniform(rng: np.random.Generator) -> dict[str, Any]:
+    return {"x": rng.random(8000), "error": rng.standard_normal(8000)}
+
+
+def zeros(share: float, rng: np.random.Generator) -> dict[str, Any]:
+    x = np.where(rng.random(5000) < share, 0, rng.lognormal(0, 1, 5000))
+    return {"x": x, "error": 0.3 * rng.standard_normal(5000)}
+
+
+def top_coded(rng: np.random.Generator) -> dict[str, Any]:
+    return {"x": np.minimum(rng.uniform(0, 60, 5000), 6), "error": 0.3 * rng.standard_normal(5000)}
+
+
+def probability(x: Any) -> Any:
+    return expit(-6 + 7 * x)
+
+
+def binary(rng: np.random.Generator) -> dict[str, Any]:
+    x = rng.random(2000)
+    return {"x": x, "y": 1.0 * (rng.random(2000) < probability(x))}
+
+
+def rate(x: Any) -> Any:
+    return np.exp(-5 + 4 * x)
+
+
+def counts(rng: np.random.Generator) -> dict[str, Any]:
+    x = rng.random(1000)
+    return {"x": x, "y": rng.poisson(rate(x))}
+
+
 PANEL = {"entity": "g", "time": "t"}
 
 # The calibration was worked out on these.
@@ -140,6 +177,23 @@ HELD_OUT = {
     ),
     "absorbed": Design("60 absorbed effects of 10, clustered", fixed_effects, CLUSTERED, {"absorb": "g"}),
 }
+# Rough curves, and outcomes and x that are far from Gaussian.
+AWKWARD = {
+    "kink": Design("truth 4 abs(x - 0.3), design B with n = 20,000", partial(beta, 20_000), truth=kink),
+    "hard kink": Design("the same truth, uniform x, unit noise, n = 8,000", uniform, truth=kink),
+    "adaptive": Design(
+        "the same with nbins='adaptive'", uniform, truth=kink, formula="y ~ s(x, nbins='adaptive')"
+    ),
+    "skewed": Design(
+        "lognormal errors, n = 200",
+        lambda rng: {"x": rng.random(200), "error": rng.lognormal(0, 1, 200) - np.exp(0.5)},
+    ),
+    "half zeros": Design("x is zero in 50% of 5,000 rows", partial(zeros, 0.5), truth=np.log1p),
+    "most zeros": Design("x is zero in 80% of 5,000 rows", partial(zeros, 0.8), truth=np.log1p),
+    "top-coded": Design("x is top-coded in 90% of 5,000 rows", top_coded),
+    "binary": Design("probability logistic(-6 + 7x), n = 2,000", binary, truth=probability),
+    "counts": Design("Poisson with mean exp(-5 + 4x), n = 1,000", counts, truth=rate),
+}
 # Built to make it fail.
 HARD = {
     "near unit root": Design("AR(1) with 0.95 and 0.95, n = 100", short_persistent, HAC),
@@ -150,14 +204,5 @@ HARD = {
         CLUSTERED,
         {"absorb": ["g", "t"]},
     ),
-    "kink": Design(
-        "truth 4 abs(x - 0.3), design B with n = 20,000",
-        partial(beta, 20_000),
-        truth=lambda x: 4 * np.abs(x - 0.3),
-    ),
-    "skewed": Design(
-        "lognormal errors, n = 200",
-        lambda rng: {"x": rng.random(200), "error": rng.lognormal(0, 1, 200) - np.exp(0.5)},
-    ),
 }
-DESIGNS = TUNING | HELD_OUT | HARD
+DESIGNS = TUNING | HELD_OUT | AWKWARD | HARD

@@ -3,9 +3,13 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
 class UnifinfWarning(UserWarning):
@@ -43,7 +47,21 @@ def _is_internal(frame: FrameType) -> bool:
 
 def warn(message: str, category: type[UnifinfWarning]) -> None:
     """Warn, pointing at the user's own line."""
+    if (said := _SAID.get()) is not None:
+        if message in said:
+            return
+        said.add(message)
     warnings.warn(message, category, stacklevel=calling_frame()[1])
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a call that runs several bands or tests, each of which would give the same warning."""
+    token = _SAID.set(set())
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
 
 
 def warned(messages: list[str], category: type[UnifinfWarning]) -> list[str]:

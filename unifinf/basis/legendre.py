@@ -89,6 +89,9 @@ class Legendre(UnivariateBasis):
     def values(self, x: Array, bins: BinNumbers, deriv: int) -> Array:
         inner = self.transform.derivatives(x, deriv)
         plain = legendre.legvander(inner[0], self.degree).T
+        if deriv and self.transform.kind in ("affine", "none"):  # the chain rule has only one term
+            slope = legendre.legder(self._mixing, deriv, scl=1 / self.transform.spread, axis=1)
+            return slope @ plain[: slope.shape[1]]
         slopes = [legendre.legder(self._mixing, k, axis=1) for k in range(deriv + 1)]
         outer = [coefficients @ plain[: coefficients.shape[1]] for coefficients in slopes]
         return _chain_rule(outer, inner)[-1] if deriv else outer[0]

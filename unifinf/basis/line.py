@@ -1,9 +1,10 @@
 """Bases in one variable that are polynomials within bins: B-splines and piecewise polynomials."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import legendre
 
 from unifinf._typing import Array
 
@@ -79,14 +80,15 @@ class PiecewisePolynomial(UnivariateBasis):
     def values(self, x: Array, bins: BinNumbers, deriv: int) -> Array:
         if deriv > self.degree:
             return np.zeros((self.degree + 1, len(x)))
-        powers = np.ones((self.degree + 1 - deriv, len(x)))
+        powers = np.empty((self.degree + 1 - deriv, len(x)))
+        powers[0] = 1
         if len(powers) > 1:
             powers[1] = self.local(x, bins)
         for power in range(2, len(powers)):
             np.multiply(powers[power - 1], powers[1], out=powers[power])
         if deriv == 0:
             return mixed(self.coefficients, bins, powers)
-        falling = polynomial.polyder(np.ones(self.degree + 1), deriv)[:, None]
+        falling = np.array([[math.perm(power, deriv)] for power in range(deriv, self.degree + 1)])
         return (
             mixed(self.coefficients[:, :, deriv:], bins, falling * powers) * (2 / self.width(bins)) ** deriv
         )

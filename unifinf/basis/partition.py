@@ -6,6 +6,7 @@ import numpy as np
 
 from unifinf._typing import Array
 from unifinf.basis.marginal import Marginal
+from unifinf.basis.spread import Spread
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,15 @@ def quantile(marginal: Marginal, nbins: int) -> Partition:
     if marginal.ndistinct < marginal.size or nbins > marginal.size:
         knots = knots[np.diff(marginal.count_up_to(knots), prepend=0) > 0]
     return Partition(_with_ends(marginal, knots), nbins)
+
+
+def off_heaps(spread: Spread, nbins: int) -> Partition:
+    """Bins of equal counts, but with heaps counted down, so that one value cannot take most knots."""
+    marginal = spread.marginal
+    if not spread.has_heaps:
+        return quantile(marginal, nbins)
+    knots = np.unique(spread.quantiles(np.arange(1, nbins) / nbins))
+    return Partition(_with_ends(marginal, knots[(knots > marginal.low) & (knots < marginal.high)]), nbins)
 
 
 def per_value(marginal: Marginal, asked: int) -> Partition:

@@ -17,6 +17,7 @@ from unifinf.basis.line import Piecewise, Spline, UnivariateBasis
 from unifinf.basis.marginal import Marginal
 from unifinf.basis.partition import Partition
 from unifinf.basis.product import LeadingError, TensorProduct
+from unifinf.basis.spread import Spread
 from unifinf.data.formulas.smooth import SmoothSpec
 from unifinf.data.frames.columns import Scale
 from unifinf.exceptions import Unidentified
@@ -52,8 +53,13 @@ class Term:
     partitions: Sequence[tuple[Partition, ...]] = ()
     total_degree: bool = False
     is_drawn: bool = False  # a binscatter's curve, which must be steady on any bins
+    is_dots: bool = False  # a binscatter's, which picture the data and are not chosen for a band
+    avoids_heaps: bool = False  # whether quantile knots are kept off values that many rows share
+    spreads: Sequence[tuple[Spread, ...]] = ()  # of the marginals; a field, so that copies share their work
 
     def __post_init__(self) -> None:
+        if [[each.marginal for each in group] for group in self.spreads] != list(map(list, self.marginals)):
+            object.__setattr__(self, "spreads", [tuple(map(Spread, each)) for each in self.marginals])
         for group, marginals in enumerate(self.marginals):
             for marginal in marginals:
                 if marginal.low == marginal.high:
@@ -73,6 +79,13 @@ class Term:
 
     def in_group(self, group: int) -> str:
         return "" if self.groups is None else f" where {self.by} = {self.groups[group]}"
+
+    def of_group(self, group: int) -> "Term":
+        """One group's curve, as a term by itself."""
+        own = {
+            name: getattr(self, name)[group : group + 1] for name in ("marginals", "spreads", "partitions")
+        }
+        return replace(self, by=None, groups=None, **own)
 
     def by_group(self, values: Sequence[T]) -> T | dict[Hashable, T]:
         """The one value, or a dict of them by group."""
@@ -111,13 +124,13 @@ class Term:
         counts: list[Any] = [self.spec.nbins if self.spec.basis != "legendre" else (1,) * self.ndim]
         counts = counts * len(self.marginals) if nbins is None else [(count,) * self.ndim for count in nbins]
         partitions = [
-            tuple(self._partition(axis, marginal, shape[axis]) for axis, marginal in enumerate(marginals))
-            for marginals, shape in zip(self.marginals, counts)
+            tuple(self._partition(axis, spread, shape[axis]) for axis, spread in enumerate(spreads))
+            for spreads, shape in zip(self.spreads, counts)
         ]
         return replace(self, partitions=partitions)
 
-    def _partition(self, axis: int, marginal: Marginal, nbins: int) -> Partition:
-        knots = self.spec.knots
+    def _partition(self, axis: int, spread: Spread, nbins: int) -> Partition:
+        knots, marginal = self.spec.knots, spread.marginal
         if not isinstance(knots, str):
             return partition.given(marginal, self.scales[axis].numbers(knots[axis], "knots"))
         if self.degree == 0 and self.spec.basis in ("bspline", "piecewise"):
@@ -128,7 +141,11 @@ class Term:
             )
             if few or (knots == "quantile" and marginal.ndistinct <= min(nbins, marginal.size - 1)):
                 return partition.per_value(marginal, nbins)
-        return (partition.uniform if knots == "uniform" else partition.quantile)(marginal, nbins)
+        if knots == "uniform":
+            return partition.uniform(marginal, nbins)
+        return (
+            partition.off_heaps(spread, nbins) if self.avoids_heaps else partition.quantile(marginal, nbins)
+        )
 
     def with_degree(self, degree: int, smoothness: int, basis: str | None = None) -> "Term":
         """Another basis on the same bins."""

@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from unifinf._typing import Array, Facts, Matrix
+from unifinf.basis.terms import Term
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate
@@ -21,6 +23,7 @@ class Dependence(ABC):
     options: CovarianceOptions
     units: Units
     lag_weights: Array | None = None  # of a HAC kernel, once the number of lags is settled
+    is_independent: ClassVar[bool] = False
 
     @staticmethod
     def needs(cov_type: str) -> RowNeeds:
@@ -39,6 +42,10 @@ class Dependence(ABC):
     @abstractmethod
     def calibration_words(self) -> str:
         """What `calibrated` does, for a summary."""
+
+    def pools(self, term: Term) -> bool:
+        """Whether a term's calibrated variance is pooled with that of neighbours in x."""
+        return term.spec.is_left_to_us if self.options.pool is None else self.options.pool
 
     def published(self, estimate: Estimate) -> Array:
         """The covariance of the coefficients, equal to statsmodels'."""

@@ -91,5 +91,13 @@ def automatic_lags(products: Array, longest: int) -> int:
             evident = abs(correlation) if lag == 1 else correlation - 3 / math.sqrt(pairs)
             rho = max(rho, min(max(evident, 0) ** (1 / lag), 0.99))
     andrews = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * count) ** (1 / 3)
-    floor = 4 * (count / 100) ** (2 / 9)
-    return int(min(max(min(2 * andrews, count / 5), floor), longest))
+    return int(min(max(min(2 * andrews, count / 5), _fewest_lags(count)), longest))
+
+
+def _fewest_lags(count: float) -> float:
+    return 4 * (count / 100) ** (2 / 9)
+
+
+def is_at_cap(lags: int, count: int) -> bool:
+    """Whether automatic lags for so many scores were held to a fifth of them."""
+    return int(_fewest_lags(count)) < lags == count // 5

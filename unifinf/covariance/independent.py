@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from unifinf._typing import Array, Matrix
+from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.freedom import DegreesOfFreedom, Directions, shares_from_rows
 from unifinf.covariance.leave_out import exactly_fitted_rows, unseen_noise, weighted_rows
@@ -21,6 +22,10 @@ class Homoskedastic(Dependence):
     """cov_type "nonrobust": errors with one variance."""
 
     calibration_words = "Student's t with the residual degrees of freedom"
+    is_independent = True
+
+    def pools(self, term: Term) -> bool:
+        return False
 
     def meat(self, estimate: Estimate) -> Array:
         return estimate.sigma2 * estimate.hessian
@@ -31,6 +36,8 @@ class Homoskedastic(Dependence):
 
 class Heteroskedastic(Dependence):
     """cov_type "HC0" to "HC3" (MacKinnon and White 1985). The calibration is HC2, unless HC3 is asked for."""
+
+    is_independent = True
 
     @property
     def calibration_words(self) -> str:

@@ -39,6 +39,7 @@ class CovarianceOptions:
     kernel: Kernel | None = "bartlett"  # a name, or a function of maxlags
     correction: str | None = None  # "hac" is n / (n - k), and "cluster" is Stata's factor
     df_correction: bool = True
+    pool: bool | None = None  # the variance with neighbours in x; by default, where the bins are left to us
 
     @classmethod
     def of(cls, cov_type: str, cov_kwds: CovKwds) -> "CovarianceOptions":
@@ -49,7 +50,11 @@ class CovarianceOptions:
         if not isinstance(cov_kwds, Mapping | None):
             raise TypeError(f"cov_kwds must be a dict, such as {{'maxlags': 4}}, not {cov_kwds!r}.")
         given = dict(cov_kwds or {})
-        check_keys(f"cov_kwds, with cov_type={kind!r},", given, _KEYS.get(kind, ()))
+        check_keys(
+            f"cov_kwds, with cov_type={kind!r},",
+            given,
+            (*_KEYS.get(kind, ()), *["pool"] * (kind != "nonrobust")),
+        )
         if "kernel" in given and "weights_func" in given:
             raise ValueError("kernel and weights_func are two names for one option. Give one.")
         kernel, maxlags = given.get("kernel", given.get("weights_func", "bartlett")), given.get("maxlags")
@@ -59,6 +64,7 @@ class CovarianceOptions:
             kernel if callable(kernel) else check_choice("kernel", kernel, HAC_KERNELS),
             _correction(kind, given.get("use_correction")),
             check_flag("df_correction", given.get("df_correction", True)),
+            None if given.get("pool") is None else check_flag("pool", given["pool"]),
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,29 @@ class Loadings:
         return result
 
 
+class Precision(NamedTuple):
+    """What is known of the error at each of some points."""
+
+    variance: Array
+    df: Array
+    # With T the truth less the estimate, in standard errors, the variance at the truth is 1 + tilt T times
+    # the estimated one. Skewed errors cause that: a stretch without its large values seems precise.
+    tilt: Array | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """A working model's covariance, and the rule by which it steadies the precision at each point."""
+
+    cov: Array
+    rule: Callable[[Loadings, Precision], Precision]
+
+    def mapped(self, matrix: Array) -> "Pooling":
+        return Pooling(
+            matrix @ self.cov @ matrix.T, lambda loadings, own: self.rule(loadings.times(matrix), own)
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Sampling:
     """The covariance of the Gaussian vector, and how well that covariance is itself known.
@@ -88,6 +112,16 @@ class Sampling:
     # With t the change from leaving out a cluster or window, and e the part of t that a plain sandwich
     # lacks: the sums of t e' and of e e'.
     excess: Callable[[], Array] | None = None
+    pooling: Pooling | None = None
+    allowance: float = 0.0  # for bias: added to the Gaussian critical value of a band or a test
+
+    def df_at(self, loadings: Loadings) -> Array:
+        return self.df(loadings) if callable(self.df) else np.full(len(loadings), float(self.df))
+
+    @cached_property
+    def simulated_cov(self) -> Matrix:
+        """Whose correlations set critical values. A few large residuals would exaggerate those of `cov`."""
+        return self.cov if self.pooling is None else self.cov + self.pooling.cov
 
     def residual(self, projection: Array) -> "Sampling":
         """The sampling of the vector less its fit under a null, which is `projection` times the vector.
@@ -108,4 +142,5 @@ class Sampling:
         rule = self.df
         cov = matrix @ self.cov @ matrix.T
         df = (lambda loadings: rule(loadings.times(matrix))) if callable(rule) else rule
-        return Sampling(cov, df, self.unit)
+        pooling = self.pooling and self.pooling.mapped(matrix)
+        return Sampling(cov, df, self.unit, pooling=pooling, allowance=self.allowance)

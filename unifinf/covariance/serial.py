@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from unifinf._linalg import positive_part, repaired
 from unifinf._typing import Array, Facts
 from unifinf.covariance.dependence import Dependence
-from unifinf.covariance.hac_kernels import automatic_lags, is_bartlett, lag_weights_of
+from unifinf.covariance.hac_kernels import automatic_lags, is_at_cap, is_bartlett, lag_weights_of
 from unifinf.covariance.leave_out import Calibration
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate
@@ -68,5 +68,18 @@ class SerialCorrelation(Dependence):
     def facts(self) -> Facts:
         options, entities = self.options, self._cluster_words()
         kernel = options.kernel.title() if isinstance(options.kernel, str) else "own kernel"
-        lags = f"{self.lags} ({kernel}, {'automatic' if options.maxlags is None else 'given'})"
+        how = "given" if options.maxlags is not None else "automatic" + ", at their cap" * self._is_capped
+        lags = f"{self.lags} ({kernel}, {how})"
         return [*super().facts(), *[("Lags Within", entities)] * bool(entities), ("Lags", lags)]
+
+    @property
+    def _is_capped(self) -> bool:
+        """Lags within the entities of a panel can span all its periods, so they have no cap to speak of."""
+        is_one_series = self.options.maxlags is None and not self.units.clusters
+        return is_one_series and is_at_cap(self.lags, self.units.nperiods)
+
+    def warnings(self) -> list[str]:
+        return [
+            f"The errors are so persistent that the automatic lags stopped at their cap of {self.lags}, a "
+            "fifth of the sample, so bands may be too narrow: add a lag of the outcome, or fit its changes."
+        ] * self._is_capped

@@ -30,7 +30,7 @@ class Correction:
     ) -> tuple[Solution, Solution]:
         """The fit of the terms, and the corrected fit."""
         plain = Solution(problem, terms, estimator.fit(problem, terms))
-        higher = [self._higher(term) for term in terms]
+        higher = [self.center(term) for term in terms]
         if all(new.spec == old.spec for new, old in zip(higher, terms)):
             return plain, plain
         try:
@@ -43,12 +43,14 @@ class Correction:
                 f"The bias correction cannot be fitted. {error} Or fit with bias_correction=None."
             ) from None
 
-    def _higher(self, term: Term) -> Term:
+    def center(self, term: Term) -> Term:
+        """The basis that the correction fits, on the term's bins."""
         if self.name is None or term.is_saturated:
             return term
         if self.spline is not None:
             return replace(term.with_degree(*self.spline, "bspline"), is_drawn=True)
-        return term if self.name == "auto" and term.spec.basis == "legendre" else term.higher
+        needs_none = term.spec.basis == "legendre" or term.spec.nbins == "adaptive"
+        return term if self.name == "auto" and needs_none else term.higher
 
     @property
     def words(self) -> str:

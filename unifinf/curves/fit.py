@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,12 +10,14 @@ import numpy as np
 from unifinf._typing import Array, Orders
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
+from unifinf.covariance.pooling import lacks_events, pooled
 from unifinf.covariance.sampling import Sampling
 from unifinf.curves.bias import Correction
-from unifinf.curves.imse import Counts, Selector, binned, largest_feasible
+from unifinf.curves.bin_choice import BinChoice, bin_choice, for_bands
+from unifinf.curves.imse import Counts, binned, largest_feasible
 from unifinf.curves.solution import Solution
-from unifinf.estimators.estimate import Estimator
-from unifinf.exceptions import InferenceWarning, warned
+from unifinf.estimators.estimate import Estimate, Estimator
+from unifinf.exceptions import InferenceWarning, warn, warned
 from unifinf.rows.problem import Problem
 
 
@@ -53,6 +55,31 @@ class RegressionFit(ABC):
         warned(self.dependence.warnings(), InferenceWarning)
         return self._sampling()
 
+    @property
+    def noise(self) -> Estimate:
+        """The estimate whose scores give the centre's covariance."""
+        return self.center.estimate
+
+    @cached_property
+    def _by_term(self) -> dict[int, Sampling]:
+        return {}
+
+    def sampling_of(self, number: int) -> Sampling:
+        """For the curve of one term: the variance is steadied by that of neighbours in its variable."""
+        if number not in self._by_term:
+            sampling, term = self.sampling, self.terms[number]
+            is_leave_out = self.small_sample and callable(sampling.df)
+            if is_leave_out and self.dependence.pools(term):
+                sampling = pooled(sampling, self.dependence, self.noise, self.terms, number)
+            elif is_leave_out and lacks_events(sampling, self.noise, number):
+                warn(
+                    f"{self.problem.outcome} hardly varies in some bins of {term.spec.label}, so the band "
+                    "there is too narrow: leave nbins out, or fit with cov_kwds={'pool': True}.",
+                    InferenceWarning,
+                )
+            self._by_term[number] = sampling
+        return self._by_term[number]
+
 
 @dataclass(frozen=True, eq=False)
 class SeriesFit(RegressionFit):
@@ -60,6 +87,7 @@ class SeriesFit(RegressionFit):
 
     estimator: Estimator
     correction: Correction
+    choice: BinChoice
 
     @classmethod
     def of(
@@ -69,22 +97,27 @@ class SeriesFit(RegressionFit):
         dependence: Dependence,
         correction: Correction,
         small_sample: bool,
-        counts: Counts | None = None,
+        saved: BinChoice | None = None,
         derivs: Sequence[Orders] | None = None,
     ) -> "SeriesFit":
         """Fit, choosing the bins (for `derivs`) and the lags unless they are given."""
+        problem = for_bands(problem, small_sample)
         terms, solve = problem.terms, partial(correction.solutions, estimator, problem)
-        if counts is None and any(term.spec.is_automatic for term in terms):
-            selector = Selector(estimator, problem, dependence, derivs)
-            wanted, dependence = selector.counts(), selector.dependence
-            counts, (plain, center) = largest_feasible(terms, wanted, solve)
+        if saved is None and any(term.spec.is_automatic for term in terms):
+            choice, dependence = bin_choice(
+                estimator, problem, dependence, correction.center, small_sample, derivs
+            )
+            counts, (plain, center) = largest_feasible(terms, choice.counts, solve)
         else:
-            wanted = counts = counts or [None] * len(terms)
-            plain, center = solve(binned(terms, counts))
-        dependence = dependence.settled(lambda: plain.estimate)
-        return cls(
-            dependence, small_sample, counts, wanted != counts, plain, plain, center, estimator, correction
-        )
+            choice = saved or BinChoice([None] * len(terms))
+            counts, (plain, center) = choice.counts, solve(binned(terms, choice.counts))
+        dependence, is_reduced = dependence.settled(lambda: plain.estimate), counts != choice.counts
+        solutions = plain, plain, center
+        return cls(dependence, small_sample, counts, is_reduced, *solutions, estimator, correction, choice)
+
+    def sampling_of(self, number: int) -> Sampling:
+        sampling, allowance = super().sampling_of(number), self.choice.allowances.get(number)
+        return sampling if allowance is None else replace(sampling, allowance=allowance)
 
     @property
     def is_corrected(self) -> bool:

@@ -61,10 +61,10 @@ def largest_feasible(
 
 
 def _fewer(term: Term, nbins: int) -> int:
-    return _allowed(term, nbins // 2 if term.spec.basis == "wavelet" else int(0.8 * nbins))
+    return allowed_bins(term, nbins // 2 if term.spec.basis == "wavelet" else int(0.8 * nbins))
 
 
-def _allowed(term: Term, nbins: float) -> int:
+def allowed_bins(term: Term, nbins: float) -> int:
     """A whole number of bins that the basis can have, and that memory can hold."""
     per_bin = term.degree + 2 - (term.spec.smoothness or 0) - (term.spec.basis != "piecewise")
     most = (_MOST_COEFFICIENTS / len(term.marginals)) ** (1 / term.ndim) - (term.spec.smoothness or 0) - 1
@@ -78,6 +78,13 @@ def _optimum(term: Term, order: int, bias: float, variance: float, n: float) -> 
     """The J that minimises the IMSE of `Choice`."""
     rate, growth = 2 * (term.degree + 1 - order), term.ndim + 2 * order
     return (rate * bias * n / (growth * variance)) ** (1 / (rate + growth)) if variance > 0 else 0.0
+
+
+def effective_size(dependence: Dependence, term: Term, group: int, *, distinct: bool = True) -> int:
+    """The smallest of the numbers of rows, clusters and, if asked, distinct values."""
+    marginals = term.marginals[group]
+    clusters = [each.sizes[0] for each in dependence.groupings if each.sign > 0]
+    return min([marginals[0].size, *[math.prod(m.ndistinct for m in marginals)] * distinct, *clusters])
 
 
 class Selector:
@@ -96,10 +103,7 @@ class Selector:
         self._automatic = [number for number, term in enumerate(self.terms) if term.spec.is_automatic]
 
     def effective_size(self, term: Term, group: int) -> int:
-        """The smallest of the numbers of rows, distinct values and clusters."""
-        marginals = term.marginals[group]
-        clusters = [each.sizes[0] for each in self._dependence.groupings if each.sign > 0]
-        return min(marginals[0].size, math.prod(m.ndistinct for m in marginals), *clusters)
+        return effective_size(self._dependence, term, group)
 
     def counts(self, method: str | None = None) -> Counts:
         """By one method, or by the one that each term names."""
@@ -145,7 +149,7 @@ class Selector:
             variance = noise * _variance_constant(term, deriv)
             n = self.effective_size(term, group)
             nbins = max(_optimum(term, sum(deriv), bias, variance, n), _optimum(term, sum(deriv), 1, 1, n))
-            choices.append(Choice(_allowed(term, nbins), bias, variance))
+            choices.append(Choice(allowed_bins(term, nbins), bias, variance))
         return choices
 
     @cached_property
@@ -180,7 +184,7 @@ class Selector:
         if variance > 1e-20 * scaling.y_squares / scaling.total_weight:  # else both are only rounding
             nbins = _optimum(term, order, squared_bias, variance, n)
         most = min(marginals[0].size ** (1 / term.ndim), *(m.ndistinct for m in marginals))
-        return Choice(_allowed(self.terms[number], min(nbins, most)), squared_bias, variance)
+        return Choice(allowed_bins(self.terms[number], min(nbins, most)), squared_bias, variance)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ import copy
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
+
 from unifinf._typing import Array, Orders, Sparse
 from unifinf.covariance.sampling import Sampling
 from unifinf.curves.fit import RegressionFit
@@ -33,7 +35,7 @@ class SeriesCurve(Curve):
 
     @cached_property
     def _sampling(self) -> Sampling:
-        return self._fit.sampling
+        return self._fit.sampling_of(self._center.number)
 
     def axes(self, group: int = 0) -> tuple[Axis, ...]:
         return term_axes(self._center.term, group)
@@ -53,6 +55,12 @@ class SeriesCurve(Curve):
         if self._estimate is not None and not center_only:
             estimate = read(self._estimate) @ self._estimate.solution.coefficients
         return Process(estimate, center, loadings, self._sampling)
+
+    def without_errors(self) -> "SeriesCurve":
+        """The same values, for a caller that does not need their sampling, which is dear to compute."""
+        curve = copy.copy(self)
+        curve._sampling = Sampling(np.zeros((len(self._coefficients),) * 2))
+        return curve
 
     def for_monotonicity(self) -> Curve:
         curve = copy.copy(self)

@@ -120,9 +120,18 @@ def _inside(term: Term, x: Array, by: Array | None) -> Array:
 
 def term_axes(term: Term, group: int = 0) -> tuple[Axis, ...]:
     parts = zip(
-        term.spec.names, term.spec.variables, term.scales, term.marginals[group], term.partitions[group]
+        term.spec.names, term.spec.variables, term.scales, term.spreads[group], term.partitions[group]
     )
     return tuple(
-        Axis(name, bins.knots, marginal.quantile, scale, bins.values, code, bins.values is not None)
-        for name, code, scale, marginal, bins in parts
+        Axis(
+            name,
+            bins.knots,
+            spread.marginal.quantile,
+            scale,
+            bins.values,
+            code,
+            bins.values is not None,
+            spread.bulk,
+        )
+        for name, code, scale, spread, bins in parts
     )

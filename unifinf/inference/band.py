@@ -13,7 +13,7 @@ from unifinf.inference.evaluation import Evaluation, Part, derivative_words, ref
 from unifinf.inference.grid import values_at
 from unifinf.inference.process import Process
 from unifinf.inference.simulation import null_law
-from unifinf.inference.student import half_width, rounding_error
+from unifinf.inference.student import reach, rounding_error
 from unifinf.report import band_latex, band_plots, export
 from unifinf.report.names import plain
 
@@ -124,8 +124,8 @@ def interval_columns(process: Process, alpha: float, critical_value: float | Non
     columns = {"estimate": process.estimate, "center": center, "se": se, "df": process.df}
     for prefix, gaussian in (("", critical_value), ("pointwise_", -special.ndtri(alpha / 2))):
         if gaussian is not None:
-            reach = half_width(process, gaussian, uniform=not prefix)
-            columns |= {f"{prefix}lower": center - reach, f"{prefix}upper": center + reach}
+            below, above = reach(process, gaussian, uniform=not prefix)
+            columns |= {f"{prefix}lower": center - below, f"{prefix}upper": center + above}
     return pd.DataFrame(columns)
 
 

@@ -23,6 +23,7 @@ class Axis:
     points: Array | None = None  # the default grid, where that is not spread over the bins
     code: str | None = None  # the variable as the formula has it, if not the name
     is_discrete: bool = False  # then the curve exists only at `points`
+    bulk: Callable[[], tuple[float, float]] | None = None  # the range without any values far beyond the rest
 
     @property
     def low(self) -> float:

@@ -114,10 +114,15 @@ class Evaluation:
         levels_compared = any(part.is_difference and not any(part.deriv) for part in self.parts)
         if self.curve.level_caveat and levels_compared and self.request.reference is None:
             warn(self.curve.level_caveat, InferenceWarning)
-        stretches = []
+        stretches, is_pooled = [], self.process.sampling.pooling is not None
         widths = self.split(half_width(self.process, 2.576))
         for part, df, width in zip(self.parts, self.split(self.process.df), widths):
-            thin = (df < _THIN_DF) | (np.isfinite(df) & (width > _THIN_WIDTH * np.median(width)))
+            wide = np.isfinite(df) & (width > _THIN_WIDTH * np.median(width))
+            if is_pooled and (df > 0).all():  # then the band holds however wide, so only far values matter
+                if wide.any() and (message := _far_values(part)):
+                    return warn(message, InferenceWarning)
+                continue
+            thin = (df < _THIN_DF) | wide
             if (df == 0).any() or thin.mean() >= _THIN_SHARE:
                 stretches += _stretches(part, thin)
         if stretches:
@@ -129,6 +134,21 @@ class Evaluation:
                 "as trim=0.05) or grid= to leave that out, or fit fewer bins.",
                 InferenceWarning,
             )
+
+
+def _far_values(part: Part) -> str:
+    """What to say if the grid runs out to values that lie far beyond all the others."""
+    for axis, x in zip(part.axes, part.points):
+        low, high = (axis.low, axis.high) if axis.bulk is None or axis.is_discrete else axis.bulk()
+        if x.min() < low or x.max() > high:
+            last, far = (high, axis.high) if x.max() > high else (low, axis.low)
+            bulk = replace(axis, knots=np.array([low, high]))
+            return (
+                f"{axis.name} jumps from {bulk.show(last)} to values as far as {axis.show(far)}, and the "
+                "band says nothing in between: drop those rows if that is a code for missing, or else leave "
+                "them out of the band with trim= or grid=."
+            )
+    return ""
 
 
 def _stretches(part: Part, thin: Array) -> list[str]:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from unifinf._checks import check_size
 from unifinf._typing import Array, Matrix, Sparse
-from unifinf.covariance.sampling import Loadings, Sampling, dense_chunks
+from unifinf.covariance.sampling import Loadings, Precision, Sampling, dense_chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +38,36 @@ class Process:
     def _chunked(self) -> Loadings:
         return Loadings(dense_chunks(self.matrix))
 
+    def _variance(self, cov: Matrix) -> Array:
+        """Where terms cancel it stops at the rounding error, never at a false zero."""
+        ceiling = abs(self.matrix) @ np.sqrt(np.abs(cov.diagonal()))
+        return np.maximum(self._chunked.quadratic(cov), 1e-15 * ceiling**2)
+
+    @cached_property
+    def precision(self) -> Precision:
+        sampling = self.sampling
+        own = Precision(self._variance(sampling.cov), sampling.df_at(self._chunked))
+        return own if sampling.pooling is None else sampling.pooling.rule(self._chunked, own)
+
     @cached_property
     def se(self) -> Array:
-        """Standard errors. Where terms cancel they stop at the rounding error, never at a false zero."""
-        cov = self.sampling.cov
-        ceiling = abs(self.matrix) @ np.sqrt(np.abs(cov.diagonal()))
-        return np.sqrt(np.maximum(self._chunked.quadratic(cov), 1e-15 * ceiling**2))
+        is_pooled = self.sampling.pooling is not None
+        return np.sqrt(self.precision.variance if is_pooled else self._variance(self.sampling.cov))
+
+    @property
+    def df(self) -> Array:
+        return self.precision.df
 
     @property
     def scale(self) -> Array:
         """What a critical value multiplies at each point."""
         return self.se if self.sampling.unit is None else np.full(len(self), self.sampling.unit)
 
-    @cached_property
-    def df(self) -> Array:
-        rule = self.sampling.df
-        return rule(self._chunked) if callable(rule) else np.full(len(self), float(rule))
+    @property
+    def simulated_scale(self) -> Array:
+        """The same for draws from the sampling's `simulated_cov`."""
+        is_pooled = self.sampling.pooling is not None
+        return np.sqrt(self._variance(self.sampling.simulated_cov)) if is_pooled else self.scale
 
     def shifted(self, values: Array) -> "Process":
         """Less known values."""

@@ -39,10 +39,11 @@ class NullLaw:
     npoints: int
     sides: int
     spread: float = 1.0  # the standard deviation at the noisiest point, where it is not studentized
+    allowance: float = 0.0  # for bias, by which the whole law is moved up
 
     def tail(self, statistic: float) -> float:
         """The probability of a statistic at least this large."""
-        statistic = statistic / self.spread
+        statistic = (statistic - self.allowance) / self.spread
         same_sign = self.nodes * statistic > 0
         longer = special.chdtrc(self.dimension, (statistic / self.nodes[same_sign]) ** 2)
         beyond = float(self.weights[same_sign] @ longer)
@@ -89,15 +90,18 @@ def null_law(
         both = both.max(axis=0) if sides == 2 else both  # one side has a draw and its mirror image
         directions.append((both / np.sqrt(np.einsum("ij,ij->i", draws, draws))).ravel())
     nodes, weights = _binned(np.concatenate(directions))
-    return NullLaw(nodes, weights, len(root), len(random) if norm == "sup" else 0, sides, spread)
+    npoints = len(random) if norm == "sup" else 0
+    return NullLaw(nodes, weights, len(root), npoints, sides, spread, process.sampling.allowance)
 
 
 def _standardized(process: Process, points: Array, spread: float) -> tuple[Sparse, Array]:
     """Loadings of unit variance and the root that they multiply, in the smaller of the two spaces."""
     loadings = process.matrix[points]
-    loadings.data = loadings.data / np.repeat(spread * process.scale[points], np.diff(loadings.indptr))
+    loadings.data = loadings.data / np.repeat(
+        spread * process.simulated_scale[points], np.diff(loadings.indptr)
+    )
     used = np.unique(loadings.indices[loadings.data != 0])
-    loadings, cov = loadings[:, used], submatrix(process.sampling.cov, used)
+    loadings, cov = loadings[:, used], submatrix(process.sampling.simulated_cov, used)
     if len(points) < len(used):
         right = cov @ loadings.T
         cov = np.vstack([values @ dense(right[columns]) for _, columns, values in dense_chunks(loadings)])

@@ -38,6 +38,23 @@ def half_width(process: Process, gaussian: float, uniform: bool = False) -> Arra
     )
 
 
+def reach(process: Process, gaussian: float, uniform: bool = False) -> tuple[Array, Array]:
+    """How far an interval reaches below and above the centre.
+
+    On the side of the errors' long tail it solves T^2 = t^2 (1 + |tilt| T), as Wilson's (1927) does. A
+    band's allowance for bias is so many standard errors, whatever the degrees of freedom.
+    """
+    allowance, tilt = process.sampling.allowance * uniform, process.precision.tilt
+    below = above = half_width(process, gaussian - allowance, uniform)
+    if np.any(tilt):
+        lean = (
+            np.abs(tilt) * np.where(process.df > 0, student_quantile(gaussian - allowance, process.df), 0) / 2
+        )
+        longer = below * (lean + np.hypot(1, lean))
+        below, above = np.where(tilt < 0, longer, below), np.where(tilt > 0, longer, above)
+    return below + allowance * process.scale, above + allowance * process.scale
+
+
 def rounding_error(center: Array) -> float:
     """Differences this small mean nothing, as at a reference point, where the error is exactly zero."""
     return 1e-11 * float(np.abs(center[np.isfinite(center)]).max(initial=0))
@@ -49,8 +66,11 @@ def gaussian_scores(process: Process, null: Array) -> Array:
     certain = np.where(np.abs(gap) <= rounding_error(process.center), 0, np.copysign(np.inf, gap))
     scores = np.where(df > 0, np.divide(gap, se, out=certain, where=se > 0), 0)
     student = np.isfinite(df) & (df > 0) & np.isfinite(scores)
+    allowed = np.clip(scores, -process.sampling.allowance, process.sampling.allowance)
+    scores -= allowed
+    scores /= np.sqrt(1 + np.maximum(-process.precision.tilt * np.where(student, scores, 0), 0))
     t, df = np.abs(scores[student]), df[student]
     tail = special.stdtr(df, -t)
     far_out = np.sqrt(df * np.log1p(t**2 / df)) * (8 * df + 1) / (8 * df + 3)  # Wallace (1959)
     scores[student] = np.copysign(np.where(tail > 1e-300, -special.ndtri(tail), far_out), scores[student])
-    return scores
+    return scores + allowed

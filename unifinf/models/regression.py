@@ -24,7 +24,7 @@ from unifinf.data.frames.columns import Scale
 from unifinf.data.frames.tables import has_column
 from unifinf.data.sample import Sample
 from unifinf.estimators.estimate import FittedBlock
-from unifinf.exceptions import InferenceWarning, warn
+from unifinf.exceptions import InferenceWarning, each_warning_once, warn
 from unifinf.inference.hypotheses import bins_words
 from unifinf.inference.process import Process
 from unifinf.models.coefficients import Coefficients
@@ -269,13 +269,13 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
         """The coefficients; and for each curve, whether it is zero and whether it varies at all."""
         alpha, controls, tests = check_share("alpha", alpha), self._solution.problem.control_names, []
         names = list(self.params.index) if check_flag("basis", basis) else controls
-        for number, term in enumerate(self._fit.center.terms):
-            tests += [self.sup_t_test(term=number, alpha=alpha)] if tests_zero else []
-            if term.family.size > len(term.marginals):
-                flat = self.sup_t_test(term=number, alpha=alpha, reference="mean")
-                tests.append(
-                    replace(flat, null=flat.null.replace("less its mean equals 0 everywhere", "is flat"))
-                )
+        with each_warning_once():
+            for number, term in enumerate(self._fit.center.terms):
+                tests += [self.sup_t_test(term=number, alpha=alpha)] if tests_zero else []
+                if term.family.size > len(term.marginals):
+                    flat = self.sup_t_test(term=number, alpha=alpha, reference="mean")
+                    words = flat.null.replace("less its mean equals 0 everywhere", "is flat")
+                    tests.append(replace(flat, null=words))
         header = ["Null hypothesis", "sup-t", f"{100 * alpha:g}% crit.", "p-value"]
         rows = [[t.null, f"{t.statistic:.3f}", f"{t.critical_value:.3f}", pvalue(t.pvalue)] for t in tests]
         return [table for table in (self._coefficient_table(names, alpha), Table(header, rows)) if table.rows]

@@ -164,6 +164,11 @@ class BinnedDesign(Design):
         total = np.zeros(self.layout.size * count)
         for piece in self.pieces():
             labels, factors = piece.of(codes), piece.of(values)
+            if len(labels) == 1 and (labels[0, 1:] >= labels[0, :-1]).all():  # runs add up much faster
+                starts = np.flatnonzero(np.r_[True, labels[0, 1:] != labels[0, :-1]])
+                sums = np.add.reduceat(piece.values[0] * factors, starts, axis=1)
+                total[count * piece.columns.T + labels[0, starts]] += sums
+                continue
             for columns, regressors in zip(piece.columns.T, piece.values.swapaxes(0, 1)):
                 np.add.at(total, (count * columns[:, None] + labels).ravel(), (regressors * factors).ravel())
         return total.reshape(self.layout.size, count).T

@@ -38,7 +38,7 @@ class Layout:
     def size(self) -> int:
         return int(self.starts[-1]) + self.ncontrols
 
-    @property
+    @cached_property
     def controls(self) -> Array:
         return np.arange(self.starts[-1], self.size)
 

@@ -49,20 +49,24 @@ def test_without_correction_the_band_is_the_dots_own():
 
 
 def test_tests_choose_their_own_bins_only_if_the_dots_did():
-    automatic, given = (uif.binscatter(f"y ~ s(x{bins}) + w1", DATA).fit() for bins in ("", ", nbins=12"))
+    automatic, given = (
+        uif.binscatter(f"y ~ s(x{bins}) + w1", DATA).fit() for bins in (", nbins='dpi'", ", nbins=12")
+    )
     test = automatic.shape_test("increasing")
     assert test.nbins == uif.select_nbins("y ~ s(x) + w1", DATA, deriv=1).dpi != automatic.nbins
     assert "chose its own bins" in test.summary().as_text()
     assert (
         automatic.spec_test("linear").statistic
-        == uif.series("y ~ s(x) + w1", DATA).fit().spec_test("linear").statistic
+        == uif.series("y ~ s(x, nbins='dpi') + w1", DATA).fit().spec_test("linear").statistic
     )
     assert automatic.sup_t_test().nbins == automatic.nbins and given.shape_test("increasing").nbins == 12
 
 
 def test_few_values_get_a_bin_each():
     with pytest.warns(uif.DataWarning, match="only 12 distinct values"):
-        res = uif.binscatter("y ~ s(g)", DATA).fit()
+        uif.binscatter("y ~ s(g, nbins='dpi')", DATA).fit()
+    res = uif.binscatter("y ~ s(g)", DATA).fit()
+    assert "12 (one per value)" in res.summary().as_text()
     assert_allclose(res.dots[["x", "estimate"]], DATA.groupby("g")["y"].mean().reset_index())
     assert res.band().to_frame().index.tolist() == list(range(12))
     assert res.spec_test("constant").nbins == 12
@@ -75,7 +79,7 @@ def test_a_mass_point():
     assert res.dots["nobs"].sum() == 300 and np.isfinite(res.band().to_frame()["upper"]).all()
 
 
-@pytest.mark.parametrize("rhs", ["s(disea)", "s(disea, nbins=18)", "s(disea, nbins=40)"])
+@pytest.mark.parametrize("rhs", ["s(disea, nbins='dpi')", "s(disea, nbins=18)", "s(disea, nbins=40)"])
 def test_a_spline_does_not_swing_between_heaped_values(rhs):
     data = sm.datasets.randhie.load_pandas().data  # 31 values, most rows on a dozen of them
     with pytest.warns(uif.DataWarning):

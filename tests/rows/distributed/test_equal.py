@@ -80,8 +80,7 @@ def test_binscatter_with_its_dots_and_tests(frame, partitioned, assert_same):
 
 def test_few_distinct_values(frame, partitioned, assert_same):
     frame["few"] = (frame["x"] * 8).round()
-    with pytest.warns(uif.DataWarning, match="distinct values"):
-        assert_same(*(uif.binscatter("y ~ s(few) + w", data).fit() for data in (partitioned(frame), frame)))
+    assert_same(*(uif.binscatter("y ~ s(few) + w", data).fit() for data in (partitioned(frame), frame)))
 
 
 def test_select_nbins(frame, partitioned):

@@ -42,20 +42,19 @@ def test_passes_of_a_default_binscatter(npartitions, counted):
     model = uif.binscatter("y ~ s(x) + w + kind", data)
     assert passes() == 0
     fit = model.fit()
-    assert passes() == 8
+    assert passes() == 12  # eight for the dots, and four for the line
     assert isinstance(fit.resid, dd.Series) and isinstance(fit.bin_index, dd.Series)
     assert passes() == 0
     fit.band(nsims=100)
-    assert passes() == 1
+    assert passes() == 3
     fit.band(deriv=1, trim=0.1, nsims=100)
     fit.sup_t_test(reference="mean", nsims=100)
+    fit.shape_test("increasing", nsims=100)
     assert passes() == 0
     assert len(fit.dots) == fit.nbins
-    assert passes() == 1
+    assert passes() == 4
     fit.summary()
     assert passes() == 2
-    fit.shape_test("increasing", nsims=100)
-    assert passes() == 8
 
 
 @pytest.mark.parametrize(
@@ -84,8 +83,8 @@ def test_passes_of_the_fit_and_the_first_band(nbins, model, options, expected, c
     "options", [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}, {"cov_type": "HAC"}]
 )
 def test_no_rows_travel(options, monkeypatch):
-    """A column is 480 kB. All that a fit sends, and all that it gets back, is a small part of that."""
-    rng, nobs, sent, received = np.random.default_rng(0), 60_000, [], []
+    """A column is 1,920 kB. All that a fit sends, and all that it gets back, is a small part of that."""
+    rng, nobs, sent, received = np.random.default_rng(0), 240_000, [], []
     frame = pd.DataFrame({"x": rng.random(nobs), "y": rng.random(nobs), "g": rng.integers(0, 20, nobs)})
     data = dd.from_pandas(frame.assign(t=frame.index), npartitions=3)
     in_process, work = tasks._in_process, tasks._work
@@ -104,7 +103,7 @@ def test_no_rows_travel(options, monkeypatch):
     fit = uif.series("y ~ s(x)", data, time="t").fit(**options)
     fit.band(nsims=100)
     fit.spec_test("linear", nsims=100)
-    assert sum(received) < 100_000 and max(sent) < 100_000
+    assert sum(received) < 400_000 and max(sent) < 100_000
 
 
 def test_progress_shows_only_for_slow_passes(frame, partitioned, capsys, monkeypatch):

@@ -13,7 +13,7 @@ from unifinf.data.formulas.expressions import quoted_name
 from unifinf.data.frames.columns import Labels, Scale
 
 TRANSFORMS = ("rank", "affine", "normal", "lognormal", "none")
-SELECTORS = ("dpi", "rot", "binsreg")
+SELECTORS = ("auto", "adaptive", "dpi", "rot", "binsreg")
 MAX_BINS = 5_000
 MAX_DEGREE = 20
 _OPTIONS_OF = {
@@ -36,7 +36,7 @@ class SmoothSpec:
     basis: str = "bspline"
     degree: int | None = None
     smoothness: int | None = None
-    nbins: _Bins = "dpi"
+    nbins: _Bins = "auto"
     knots: _Knots = "quantile"
     transform: str = "rank"
 
@@ -53,6 +53,11 @@ class SmoothSpec:
     def is_automatic(self) -> bool:
         """Whether the data choose the number of bins."""
         return self.basis != "legendre" and isinstance(self.nbins, str)
+
+    @property
+    def is_left_to_us(self) -> bool:
+        """Whether the term asks for a band that covers, and not for certain bins or a published selector."""
+        return self.nbins in ("auto", "adaptive")
 
 
 @dataclass(frozen=True)
@@ -101,7 +106,7 @@ def smooth_spec(variables: tuple[str, ...], by: str | None, options: dict[str, A
 def _partition(basis: str, options: dict[str, Any], ndim: int) -> tuple[_Bins, _Knots]:
     """The checked nbins and knots. Knots that are listed fix the number of bins."""
     knots = options.get("knots", "uniform" if basis == "wavelet" else "quantile")
-    nbins = options.get("nbins", "dpi")
+    nbins = options.get("nbins", "auto")
     if basis == "wavelet" and not (isinstance(knots, str) and knots == "uniform"):
         raise ValueError("Wavelets always have uniform knots. Leave knots= out, or use basis='bspline'.")
     if isinstance(nbins, str):

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_flag, check_integer
-from unifinf._typing import Array, At, Orders, TermName
+from unifinf._typing import Array, At, Facts, Orders, State, TermName
 from unifinf.basis.family import GroupedBasis
 from unifinf.curves.bias import Correction
+from unifinf.curves.description import basis_words, chosen_bins_words
 from unifinf.curves.fit import SeriesFit
 from unifinf.estimators.estimate import FittedBlock
 from unifinf.inference.band import Band, interval_columns
@@ -20,10 +21,11 @@ from unifinf.inference.grid import Points
 from unifinf.inference.hypotheses import bins_words
 from unifinf.inference.nulls import polynomial
 from unifinf.models.binscatter.dots import Layers, draw_polynomials, plot_binscatter
-from unifinf.models.series.results import SeriesResults
+from unifinf.models.series.results import SeriesResults, fit_state
 from unifinf.report import band_plots
 from unifinf.report.plots import Entry
 from unifinf.rows.blocks import Rows
+from unifinf.rows.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,16 +38,46 @@ def _bin_sums(family: GroupedBasis, rows: Rows) -> Array:
     return np.array([np.bincount(cells, values, family.ncells) for values in each], dtype=float)
 
 
+def as_spline(problem: Problem, degree: int = 3) -> Problem:
+    """With a smooth spline in place of the dots."""
+    term = problem.terms[0].with_degree(degree, degree, "bspline")
+    return replace(problem, terms=[replace(term, is_dots=False)])
+
+
 class BinscatterResults(SeriesResults):
     """A fitted binscatter.
 
-    ``params``, ``predict`` and the band's ``estimate`` are the dots' fit; the band's ``center`` is the
-    `curve` spline. Where the bins were chosen automatically, :meth:`shape_test` and :meth:`spec_test`
-    choose their own, and report them. The rest is as in :class:`SeriesResults`.
+    ``params``, ``predict``, ``nbins`` and ``knots`` are those of the dots. With default options the line,
+    the band and the tests are those of :func:`series` on the same data. Otherwise the band's ``estimate``
+    is the dots' fit and its ``center`` the `curve` spline on the dots' bins; and if a selector chose
+    those, :meth:`shape_test` and :meth:`spec_test` choose their own, and report them. The rest is as in
+    :class:`SeriesResults`.
     """
 
     _kind = "binscatter"
     _title = "Binscatter Results"
+    _line: SeriesFit | None = None  # if it has bins of its own
+
+    def _state(self) -> State:
+        return super()._state() | {"line": self._line and fit_state(self._line)}
+
+    def _curve(self, term: TermName, at: At) -> Curve:
+        return self._curve_of(self._line or self._fit, term, at, refits_null=self._fit.small_sample)
+
+    @property
+    def _correction_words(self) -> str:
+        fit = self._line or self._fit
+        return fit.correction.words if fit.is_corrected else "none"
+
+    def _curve_facts(self) -> Facts:
+        facts = super()._curve_facts()
+        if self._line is None:
+            return facts
+        (term,), own = self._line.terms, self._fit.dependence.facts()
+        facts += [("Line", basis_words(term)), ("Bins of the Line", chosen_bins_words(term))]
+        return facts + [
+            (f"{fact[0]} of the Line", fact[1]) for fact in self._line.dependence.facts() if fact not in own
+        ]
 
     @cached_property
     def _bins(self) -> pd.DataFrame:
@@ -70,8 +102,13 @@ class BinscatterResults(SeriesResults):
         """
         return self._dots(Request(), "mean", 0.05)
 
-    def _dots(self, request: Request, at: At, alpha: float) -> pd.DataFrame:
-        curve, scale, frames = self._curve(None, at), self._fit.terms[0].scales[0], {}
+    def _dots(self, request: Request, at: At, alpha: float, *, intervals: bool = True) -> pd.DataFrame:
+        curve = self._curve_of(self._fit, None, at, refits_null=self._fit.small_sample)
+        curve, scale, frames = (
+            curve if intervals else curve.without_errors(),
+            self._fit.terms[0].scales[0],
+            {},
+        )
         for group, bins in self._bins.groupby("group"):
             label = None if curve.groups is None else curve.groups.tolist()[group]
             process = evaluate(
@@ -98,13 +135,11 @@ class BinscatterResults(SeriesResults):
     def _curve_to_test(self, term: TermName, at: At, deriv: Orders) -> Curve:
         """Hundreds of bins would leave a test no power, so it gets the bins of a smooth spline."""
         fit, (order,) = self._fit, deriv
-        if not fit.terms[0].spec.is_automatic or fit.terms[0].is_saturated:
+        if self._line or not fit.terms[0].spec.is_automatic or fit.terms[0].is_saturated:
             return self._curve(term, at)
         degree = max(3, order + 1)
         if order not in self._fits_to_test:
-            problem = replace(
-                fit.problem, terms=[fit.problem.terms[0].with_degree(degree, degree, "bspline")]
-            )
+            problem = as_spline(fit.problem, degree)
             correction = Correction(fit.correction.name and "higher_order")
             self._fits_to_test[order] = SeriesFit.of(
                 fit.estimator, problem, fit.dependence, correction, fit.small_sample, derivs=[deriv]
@@ -178,7 +213,7 @@ class BinscatterResults(SeriesResults):
                     "apply. For its pointwise intervals, use pointwise=True."
                 )
             return band_plots.draw_curves(ax, drawn._in_pieces(), drawn.alpha, False, layers.pointwise)
-        dots = self._dots(request, at, drawn.alpha)
+        dots = self._dots(request, at, drawn.alpha, intervals=layers.intervals)
         dots = dots if request.group is None else dots.loc[groups[0]]
         return plot_binscatter(drawn, dots, self._dots_words(request.deriv), layers, ax)
 
@@ -189,7 +224,7 @@ class BinscatterResults(SeriesResults):
 
     def _overlay(self, degree: int, request: Request, at: At) -> list[pd.Series]:
         """Each group's polynomial, on the band's grid."""
-        curve = self._curve_of(self._fit, None, at, refits_null=False)
+        curve = self._curve_of(self._line or self._fit, None, at, refits_null=False)
         null = polynomial(check_integer("polynomial", degree, 0, 20), curve.axes())
         fitted, misfit = evaluate(curve, request), evaluate(curve.less_least_squares(null), request)
         return [

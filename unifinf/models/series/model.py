@@ -1,6 +1,5 @@
 """Series regression: the model."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.kinds import dependence_of, needs_of
 from unifinf.covariance.options import CovarianceOptions, CovType
 from unifinf.curves.bias import CORRECTIONS, BiasCorrection, Correction
-from unifinf.curves.description import bin_changes
+from unifinf.curves.description import bin_changes, remaining_misfit
 from unifinf.curves.fit import SeriesFit
 from unifinf.data.arrays import as_formula
 from unifinf.data.dataset import Dataset
@@ -19,9 +18,9 @@ from unifinf.data.formulas.namespace import Namespace
 from unifinf.data.formulas.smooth import display_name
 from unifinf.data.frames.tables import is_dask
 from unifinf.estimators.least_squares import LeastSquares
-from unifinf.exceptions import DataWarning, warned
+from unifinf.exceptions import DataWarning, InferenceWarning, warned
 from unifinf.models.regression import RegressionModel, require_data, require_distinct
-from unifinf.models.series.results import SeriesResults
+from unifinf.models.series.results import SeriesResults, restored_fit
 from unifinf.rows.needs import sample_for
 from unifinf.rows.prepared import InMemorySample, PreparedSample
 from unifinf.rows.problem import Problem
@@ -183,7 +182,8 @@ class SeriesOLS(RegressionModel):
         small_sample, use_t = check_flag("small_sample", small_sample), check_flag("use_t", use_t)
         data, dependence = self._prepared(cov_type, cov_kwds)
         fit = SeriesFit.of(LeastSquares(), data.problem, dependence, correction, small_sample)
-        return SeriesResults(self, data, fit, use_t, warned(bin_changes(fit), DataWarning))
+        notes = warned(bin_changes(fit), DataWarning) + warned(remaining_misfit(fit), InferenceWarning)
+        return SeriesResults(self, data, fit, use_t, notes)
 
     def _prepared(self, cov_type: str, cov_kwds: CovKwds) -> tuple[PreparedSample, Dependence]:
         """The rows that a fit with this covariance uses."""
@@ -199,15 +199,15 @@ class SeriesOLS(RegressionModel):
         return data, dependence_of(options, data.units)
 
     @classmethod
-    def _load(cls, results: type[SeriesResults], state: State) -> SeriesResults:
+    def _saved_sample(cls, state: State) -> InMemorySample:
         sample, options = state["sample"], CovarianceOptions(**state["covariance"])
-        data = InMemorySample(sample, needs_of(options), Problem.of(sample, cls._default_degree))
-        dependence = dependence_of(options, data.units, state["lag_weights"])
-        correction = Correction(state["bias_correction"], state["curve"])
-        fit = SeriesFit.of(
-            LeastSquares(), data.problem, dependence, correction, state["small_sample"], state["nbins"]
-        )
-        return results(cls._without_data(sample), data, fit, state["use_t"], state["notes"])
+        return InMemorySample(sample, needs_of(options), Problem.of(sample, cls._default_degree))
+
+    @classmethod
+    def _load(cls, state: State) -> SeriesResults:
+        data = cls._saved_sample(state)
+        fit = restored_fit(data, data.problem, state)
+        return SeriesResults(cls._without_data(state["sample"]), data, fit, state["use_t"], state["notes"])
 
     @property
     def exog(self) -> Array:
@@ -234,4 +234,4 @@ def read_data(formula: str, data: DataLike, **options: Any) -> "Dataset | DaskDa
 series = SeriesOLS.from_formula
 
 
-register("series", partial(SeriesOLS._load, SeriesResults))
+register("series", SeriesOLS._load)

@@ -3,12 +3,37 @@
 from typing import ClassVar
 
 from unifinf._typing import At, Facts, State, TermName
+from unifinf.covariance.kinds import dependence_of
+from unifinf.covariance.options import CovarianceOptions
+from unifinf.curves.bias import Correction
+from unifinf.curves.bin_choice import BinChoice
 from unifinf.curves.description import inference_words, term_facts
 from unifinf.curves.fit import SeriesFit
+from unifinf.estimators.least_squares import LeastSquares
 from unifinf.inference.curve import Curve
 from unifinf.models.base import Results
 from unifinf.models.regression import RegressionMethods
 from unifinf.report.summary import Column, Summary
+from unifinf.rows.prepared import PreparedSample
+from unifinf.rows.problem import Problem
+
+
+def fit_state(fit: SeriesFit) -> State:
+    """The choices from which `restored_fit` makes the same fit again."""
+    return {
+        "lag_weights": fit.dependence.lag_weights,
+        "nbins": fit.counts,
+        "allowances": list(fit.choice.allowances.items()),
+        "bias_correction": fit.correction.name,
+        "curve": fit.correction.spline,
+    }
+
+
+def restored_fit(data: PreparedSample, problem: Problem, state: State) -> SeriesFit:
+    dependence = dependence_of(CovarianceOptions(**state["covariance"]), data.units, state["lag_weights"])
+    correction = Correction(state["bias_correction"], state["curve"])
+    choice = BinChoice(state["nbins"], dict(state.get("allowances", ())))
+    return SeriesFit.of(LeastSquares(), problem, dependence, correction, state["small_sample"], choice)
 
 
 class SeriesResults(RegressionMethods, Results):
@@ -30,8 +55,7 @@ class SeriesResults(RegressionMethods, Results):
     _fit: SeriesFit
 
     def _state(self) -> State:
-        correction = self._fit.correction
-        return self._regression_state() | {"bias_correction": correction.name, "curve": correction.spline}
+        return self._regression_state() | fit_state(self._fit)
 
     def _curve(self, term: TermName, at: At) -> Curve:
         return self._curve_of(self._fit, term, at, refits_null=self._fit.small_sample)
@@ -40,13 +64,16 @@ class SeriesResults(RegressionMethods, Results):
     def _correction_words(self) -> str:
         return self._fit.correction.words if self._fit.is_corrected else "none"
 
+    def _curve_facts(self) -> Facts:
+        return term_facts(self._fit.terms)
+
     def _facts(self) -> Facts:
         return [
             *self._data.facts(),
             ("Df Residuals", f"{self.df_resid:,}"),
             ("R-squared", f"{self.rsquared:.3f}"),
             *self._fit.dependence.facts(),
-            *term_facts(self._fit.terms),
+            *self._curve_facts(),
             ("Bias Correction", self._correction_words),
             ("Curve Inference", inference_words(self._fit)),
         ]

@@ -1,0 +1,223 @@
+"""nbins="auto": enough bins that the bias is small beside the standard error, at every x.
+
+A rule that minimises the integrated error lets a noisy stretch set the bins for a quiet one, where the
+bias is then many standard errors. This rule takes the larger of two numbers:
+
+- a floor, which grows with the sample and with how much the noise differs along x;
+- a multiple of the fewest bins on which a test, weighted by precision, finds no misfit.
+
+The tests run on means by narrow strips of x, so the rows are read only for one pilot fit.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import linalg, special
+
+from unifinf._linalg import inverse_root
+from unifinf._typing import Array
+from unifinf.basis.terms import Term
+from unifinf.covariance.dependence import Dependence
+from unifinf.covariance.local_variance import LocalVariance, ResidualSums
+from unifinf.curves.imse import Counts, allowed_bins, effective_size, largest_feasible
+from unifinf.estimators.estimate import Estimate, Estimator, FittedBlock
+from unifinf.exceptions import Unidentified
+from unifinf.rows.problem import Problem
+from unifinf.rows.strips import Strips
+
+# A test on J bins has the level _LEVEL / J, at most a tenth, so that chance alone seldom leads to many bins.
+_LEVEL = 0.4
+# The test against all departures at once has many degrees of freedom, so an error in the variance would
+# mislead it. It is there for swings too fast for four times the bins, and only has to catch gross ones.
+_GROSS_LEVEL = 1e-8
+# A test misses a bias of two or three standard errors. At a kink, this margin divides that by four.
+_MARGIN = 2.5
+_FLOOR, _MOST_UNEVEN = 1.15, 4
+_ROWS_PER_BIN = 10
+_PILOTS = 4
+
+
+def undersmoothed(
+    estimator: Estimator,
+    problem: Problem,
+    dependence: Dependence,
+    center: Callable[[Term], Term],
+    counts: Counts,
+) -> tuple[Counts, Counts]:
+    """`counts`, with those of the undersmoothed terms filled in; and the fewest bins without misfit.
+
+    `center` gives the basis of the band's centre, from a binned term.
+    """
+    terms = problem.terms
+    chosen = [number for number, term in enumerate(terms) if term.avoids_heaps]
+    cubics = [term.with_degree(3, 3, "bspline") if term.avoids_heaps else term for term in terms]
+    counts, wanted = list(counts), list(counts)
+    fewest: Counts = [None] * len(terms)
+    for number in chosen:
+        wanted[number] = [_pilot_bins(terms[number], group) for group in range(len(terms[number].marginals))]
+    for _ in range(_PILOTS):
+        try:
+            used, (binned, pilot) = largest_feasible(cubics, wanted, lambda t: (t, estimator.fit(problem, t)))
+        except Unidentified:  # too few rows or values even for a cubic, so there is no misfit to find
+            return [[1] * len(each or ()) if k in chosen else each for k, each in enumerate(wanted)], fewest
+        finer = list(wanted)
+        for number, means in zip(chosen, _CubicPilot(problem, dependence, binned, pilot).strip_means(chosen)):
+            tests = [_MisfitTest(each, terms[number].of_group(g), center) for g, each in enumerate(means)]
+            counts[number], fewest[number] = [t.nbins for t in tests], [t.fewest for t in tests]
+            # A pilot that misfits counts some of the curve as noise, and that blunts the test.
+            finer[number] = [
+                max(count, test.nbins if test.fewest > count / 2 else 0)
+                for count, test in zip(wanted[number] or (), tests)
+            ]
+        if used != wanted or finer == wanted:
+            break
+        wanted = finer
+    return counts, fewest
+
+
+def _most_bins(term: Term, group: int = 0) -> int:
+    (marginal,) = term.marginals[group]
+    return allowed_bins(term, min(marginal.size // _ROWS_PER_BIN, marginal.ndistinct - term.degree - 1))
+
+
+def _pilot_bins(term: Term, group: int) -> int:
+    (marginal,) = term.marginals[group]
+    return min(
+        allowed_bins(term, min(2 * marginal.size**0.25, marginal.ndistinct / 3)), _most_bins(term, group)
+    )
+
+
+@dataclass(frozen=True)
+class _StripMeans:
+    """One group's strips: the outcome less the other terms, and the variance of that mean."""
+
+    x: Array
+    y: Array
+    variance: Array
+    unevenness: float  # the arithmetic over the harmonic mean of the errors' variance
+    df: float  # of the variances' common scale
+
+
+@dataclass(frozen=True, eq=False)
+class _CubicPilot:
+    """Cubic splines on generous bins."""
+
+    problem: Problem
+    dependence: Dependence
+    terms: Sequence[Term]
+    fit: Estimate
+
+    def strip_means(self, numbers: list[int]) -> list[list[_StripMeans]]:
+        """For each of some terms and each of its groups."""
+        strips = [Strips.of(self.terms, number, self._strip_count(number)) for number in numbers]
+        sums = self.fit.blocks.sum(partial(_strip_sums, strips, self.fit.rank / self.fit.nobs))
+        return [
+            self._means(LocalVariance(each, ResidualSums(*residuals)), *totals)
+            for each, (residuals, *totals) in zip(strips, sums)
+        ]
+
+    def _strip_count(self, number: int) -> int:
+        return max(200, *(10 * bins.nbins for (bins,) in self.terms[number].partitions))
+
+    def _means(self, local: LocalVariance, x_sums: Array, scores: Array) -> list[_StripMeans]:
+        number, scaling = local.strips.number, self.problem.scaling
+        term, (rows, weights, _), found = self.terms[number], local.sums.counts, []
+        # An exact fit leaves only rounding error, in which no misfit must be sought.
+        variance = (local.of_strips + 1e-14 * weights * scaling.y_squares / self.fit.nobs) / weights**2
+        for group, run in enumerate(local.strips.by_group()):
+            (marginal,), columns = term.marginals[group], self.fit.layout.columns(number, group)
+            x = np.clip(x_sums[run] / weights[run], marginal.low, marginal.high)
+            basis = _dense_basis(term.of_group(group), x)
+            y = basis @ self.fit.coefficients[columns] + scores[run] / weights[run]
+            noise, shares = np.maximum(local.variance[run], 1e-300), rows[run] / rows[run].sum()
+            effect = self._design_effect(columns, basis, weights[run], variance[run])
+            df = effective_size(self.dependence, term, group, distinct=False) - 1
+            unevenness = (shares @ noise) * (shares @ (1 / noise))
+            found.append(
+                _StripMeans(x, y, np.maximum(effect * variance[run], 1e-300), unevenness, max(df, 1))
+            )
+        return found
+
+    @cached_property
+    def _cov(self) -> Array:
+        return self.dependence.settled(lambda: self.fit).calibrated(self.fit).cov
+
+    def _design_effect(self, columns: Array, basis: Array, weights: Array, variance: Array) -> float:
+        """How much noisier the pilot's bends are than those of independent strips.
+
+        Dependence, absorbed effects and a second curve all add to that noise. A shock to a whole cluster
+        mostly moves the level, which is no misfit, so only second differences of coefficients count.
+        """
+        if self.dependence.is_independent and self.problem.effects is None and len(self.terms) == 1:
+            return 1.0
+        bends = np.diff(np.eye(len(columns)), 2, axis=0)
+        root = inverse_root(basis.T * weights @ basis)
+        on_strips = bends @ root @ root.T @ (basis.T * weights)
+        actual = np.einsum("ij,ij->i", bends @ self._cov[np.ix_(columns, columns)], bends)
+        return max(float(np.median(actual / (on_strips**2 @ variance).clip(1e-300))), 1.0)
+
+
+def _strip_sums(
+    strips: list[Strips], leverage: float, block: FittedBlock
+) -> tuple[tuple[ResidualSums, Array, Array], ...]:
+    """For each term, by strip: the sums of the residuals' powers, of the weighted x and of the scores."""
+    found = []
+    for each in strips:
+        placed, x = each.place(block.rows), block.design.weighted(block.rows.x[each.number][0])
+        found.append((ResidualSums.of(block, placed, leverage), placed.sums(x), placed.sums(block.scores)))
+    return tuple(found)
+
+
+def _dense_basis(term: Term, x: Array) -> Array:
+    return term.family.matrix(x[None], None, (0,)).toarray()
+
+
+@dataclass(frozen=True, eq=False)
+class _MisfitTest:
+    """F tests of one group's curve on some bins, against the same on twice and four times as many."""
+
+    means: _StripMeans
+    term: Term
+    center: Callable[[Term], Term]
+    _fits: dict[int, tuple[float, int]] = field(default_factory=dict)
+
+    def _fit(self, nbins: int) -> tuple[float, int]:
+        """The sum of squares and the rank of the fit to the strips, weighted by their precision."""
+        if nbins not in self._fits:
+            root = self.means.variance**-0.5
+            basis = _dense_basis(self.center(self.term.binned([nbins])), self.means.x) * root[:, None]
+            basis /= np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
+            y = self.means.y * root
+            coefficients, _, rank, _ = linalg.lstsq(basis, y, 1e-9, lapack_driver="gelsy")
+            self._fits[nbins] = float(np.sum((y - basis @ coefficients) ** 2)), rank
+        return self._fits[nbins]
+
+    def _pvalue(self, nbins: int, finer: tuple[float, int]) -> float:
+        squares, rank = self._fit(nbins)
+        gain, added = max(squares - finer[0], 0), finer[1] - rank
+        return special.fdtrc(added, min(self.means.df, 1e7), gain / added) if added > 0 else 1.0
+
+    def _rejects(self, nbins: int) -> bool:
+        if self._pvalue(nbins, (0, len(self.means.x))) < _GROSS_LEVEL:
+            return True
+        finer = (allowed_bins(self.term, factor * nbins) for factor in (2, 4))
+        return any(self._pvalue(nbins, self._fit(count)) < _LEVEL / max(nbins, 4) for count in finer)
+
+    @cached_property
+    def fewest(self) -> int:
+        """The first of 1, 2, 3, 4, 6, 8, 12, 16, ... bins that is not rejected, or else too many."""
+        nbins = 1
+        while nbins <= _most_bins(self.term) and self._rejects(nbins):
+            nbins += 1 << max(nbins.bit_length() - 2, 0)
+        return nbins
+
+    @property
+    def nbins(self) -> int:
+        order, size = self.term.degree + 1, self.term.marginals[0][0].size
+        # The rule of thumb's own floor (Feng 2019, section 4.4), times the IMSE rate for a curve with kinks.
+        floor = _FLOOR * (2 * order * size) ** (1 / (2 * order + 1))
+        floor *= min(self.means.unevenness ** (1 / 3), _MOST_UNEVEN)
+        return min(math.ceil(max(floor, _MARGIN * self.fewest * (self.fewest > 1))), _most_bins(self.term))
