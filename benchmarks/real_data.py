@@ -1,6 +1,6 @@
 """The default 95% band and the tests on real x with real errors, beside nbins="dpi" and binsreg.
 
-    python benchmarks/real_data.py [tuning] [held-out] [models] [tests] [--reps 1000] [--jobs 2]
+    python benchmarks/real_data.py [tuning] [held-out] [models] [size] [power] [--reps 1000] [--jobs 2]
                                    [--methods default dpi binsreg] [--only NAME ...]
 
 Widths are in standard deviations of y: the median over samples of a band's median width, and of its largest.
@@ -57,7 +57,7 @@ def band_trial(case: Case, method: str, rng: np.random.Generator) -> dict[str, f
     else:
         band = uif.series(f"y ~ s(x{BINS[method]})", data).fit(**source.fit).band(nsims=NSIMS).to_frame()
     found = scored(band, source.truth(band.index.to_numpy()), source.sd) | {"no band": 0}
-    if method == "default" and rng.random() < 0.05:  # a binscatter's band is the same, so check a few
+    if method == "default" and rng.random() < 0.03:  # a binscatter's band is the same, so check a few
         dots = uif.binscatter("y ~ s(x)", data).fit(**source.fit).band(nsims=NSIMS).to_frame()
         found["binscatter differs"] = 100 * (not dots.equals(band))
     return found
@@ -116,24 +116,24 @@ def in_partitions(data: pd.DataFrame) -> Any:
     return dd.from_pandas(data, npartitions=2)
 
 
-def test_trial(case: Case, method: str, rng: np.random.Generator) -> dict[str, float]:
+def test_trial(departs: bool, case: Case, method: str, rng: np.random.Generator) -> dict[str, float]:
     """Real errors on a flat curve, which is a line, only just increasing, and the same in two groups.
 
-    For power the curve gets a hump in the middle of x, or one group gets a tilt, of a few standard errors.
+    If it `departs`, the curve gets a hump in the middle of x, or one group a tilt, of a few standard errors.
     """
     size, source = case[1], population(case[0])
     data = source.draw(rng, size)
     error, place = data["y"] - source.truth(data["x"]), 2 * data["x"].rank(pct=True) - 1
     data["k"] = data["g"] % 2 if "g" in data else rng.integers(2, size=len(data))
-    unit = error.std() / np.sqrt(size)
-    found = {}
-    for kind, hump, tilt in (("size", 0, 0), ("power", 9 * unit * np.cos(np.pi * place), 12 * unit * place)):
-        res = uif.series(f"y ~ s(x{BINS[method]})", data.assign(y=error + hump)).fit(**source.fit)
-        groups = uif.series(f"y ~ s(x, by=k{BINS[method]})", data.assign(y=error + tilt * data["k"]))
-        found[f"linear, {kind}"] = res.spec_test("linear", nsims=NSIMS).reject
-        found[f"increasing, {kind}"] = res.shape_test("increasing", nsims=NSIMS).reject
-        found[f"groups, {kind}"] = groups.fit(**source.fit).compare_groups(nsims=NSIMS).reject
-    return {column: 100.0 * found[column] for column in sorted(found, reverse=True)}
+    unit = departs * error.std() / np.sqrt(size)
+    hump, tilt = 6 * unit * np.cos(np.pi * place), 12 * unit * place * data["k"]
+    res = uif.series(f"y ~ s(x{BINS[method]})", data.assign(y=error + hump)).fit(**source.fit)
+    groups = uif.series(f"y ~ s(x, by=k{BINS[method]})", data.assign(y=error + tilt)).fit(**source.fit)
+    return {
+        "linear": 100 * res.spec_test("linear", nsims=NSIMS).reject,
+        "increasing": 100 * res.shape_test("increasing", nsims=NSIMS).reject,
+        "same in groups": 100 * groups.compare_groups(nsims=NSIMS).reject,
+    }
 
 
 def noting_warnings(trial: Callable[..., dict[str, float]], *args: Any) -> dict[str, float]:
@@ -165,7 +165,8 @@ PARTS = {
     "tuning": (band_trial, cases(TUNING)),
     "held-out": (band_trial, cases(HELD_OUT)),
     "models": (model_trial, MODELS),
-    "tests": (test_trial, TESTED),
+    "size": (partial(test_trial, False), TESTED),
+    "power": (partial(test_trial, True), TESTED),
 }
 
 

@@ -46,6 +46,11 @@ def pooled(
     common = positive_part(estimate.sandwich(dependence.meat(_with_common_errors(estimate, local))))
     levels = _levels(estimate.layout, terms[number], number, regressors.sum(axis=0) / weights.sum())
     model = _Correlated.fitted(sampling, rows, common, influence, levels)
+    if model is not None and dependence.lag_weights is not None:
+        # The windows' jackknife errs upward, which makes up for the lags that a kernel cuts off. The less
+        # persistent the errors, the less there is to make up for.
+        sampling = sampling.less_excess((1 - model.rho) / 2)
+        model = _Correlated.fitted(sampling, rows, common, influence, levels)
     return sampling if model is None else replace(sampling, pooling=Pooling(model.cov, model))
 
 
@@ -142,6 +147,7 @@ def _as_loadings(rows: Array) -> Loadings:
 class _Correlated:
     """The working model with clusters or windows (Moulton 1986), and Smyth's (2004) moderated variance."""
 
+    rho: float  # the share of the errors' variance that is common
     cov: Array
     apart: Array  # the part of it that comes from each row's own noise
     most_df: float  # the model is fitted to the same clusters, so it cannot make them more
@@ -171,7 +177,7 @@ class _Correlated:
         most_df = max(df.max(), sampling.df_at(_as_loadings(levels.mean(axis=1))).max())
         unseen = 1.0 * ~at_levels.any(axis=1)[influence.local.strips.groups]
         cov = scale * ((1 - rho) * rows + rho * common)
-        return cls(cov, min(scale, 1) * (1 - rho) * rows, most_df, influence, unseen)
+        return cls(rho, cov, min(scale, 1) * (1 - rho) * rows, most_df, influence, unseen)
 
     def __call__(self, loadings: Loadings, own: Precision) -> Precision:
         """A set that decides a point alone gets no weight: leaving it out only measures an extrapolation."""

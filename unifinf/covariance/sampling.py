@@ -112,6 +112,7 @@ class Sampling:
     # With t the change from leaving out a cluster or window, and e the part of t that a plain sandwich
     # lacks: the sums of t e' and of e e'.
     excess: Callable[[], Array] | None = None
+    unbiased_share: float = 0.5  # of e, which leaves the variance about unbiased
     pooling: Pooling | None = None
     allowance: float = 0.0  # for bias: added to the Gaussian critical value of a band or a test
 
@@ -123,6 +124,15 @@ class Sampling:
         """Whose correlations set critical values. A few large residuals would exaggerate those of `cov`."""
         return self.cov if self.pooling is None else self.cov + self.pooling.cov
 
+    def less_excess(self, share: float) -> "Sampling":
+        """With t less this share of e in place of each t."""
+        if self.excess is None:
+            return self
+        (mixed, squared), left = self.excess(), 1 - share
+        cov = self.cov - share * (mixed + mixed.T) + share**2 * squared
+        excess = np.array([left * (mixed - share * squared), left**2 * squared])
+        return replace(self, cov=cov, excess=lambda: excess, unbiased_share=self.unbiased_share / left)
+
     def residual(self, projection: Array) -> "Sampling":
         """The sampling of the vector less its fit under a null, which is `projection` times the vector.
 
@@ -133,7 +143,7 @@ class Sampling:
         result = self.mapped(projection)
         if self.excess is None:
             return result
-        (mixed, squared), taken = self.excess(), np.eye(len(projection)) / 2 - projection
+        (mixed, squared), taken = self.excess(), self.unbiased_share * np.eye(len(projection)) - projection
         cross = projection @ mixed @ taken.T
         return replace(result, cov=result.cov + cross + cross.T + taken @ squared @ taken.T)
 

@@ -17,7 +17,7 @@ from unifinf._typing import Array
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.pooling import pooled
-from unifinf.curves.imse import Counts, allowed_bins, binned
+from unifinf.curves.imse import Counts, allowed_bins, binned, fewest_bins
 from unifinf.curves.prediction import Held, TermPrediction
 from unifinf.curves.solution import Solution
 from unifinf.estimators.estimate import Estimator
@@ -48,6 +48,9 @@ def adaptive_choice(
             f"nbins='adaptive' is for splines in one variable, unlike {term.spec.label}. Leave nbins out."
         )
     ladder, finest = _finest_fit(estimator, problem, counts, number)
+    if small_sample:  # on one or two bins the allowance is too small for a kink that the choice cannot see
+        fewest = min(fewest_bins(term), ladder[max(len(ladder) - 2, 0)])
+        ladder = [nbins for nbins in ladder if nbins >= fewest]
     dependence = dependence.settled(lambda: finest.estimate)
     cov = dependence.published(finest.estimate)
     if small_sample and dependence.pools(term):
@@ -57,7 +60,7 @@ def adaptive_choice(
     # Each fit is a projection of the finest, so one covariance serves them all.
     root, loadings = covariance_root(cov), _loadings(finest, number, ladder)
     values = [each @ finest.estimate.coefficients for each in loadings]
-    return _lepski(ladder, term, values, [each @ root for each in loadings])
+    return _lepski(ladder, term, values, [each @ root for each in loadings], small_sample)
 
 
 def _finest_fit(
@@ -113,10 +116,15 @@ def _loadings(finest: Solution, number: int, ladder: Sequence[int]) -> list[Arra
     return found
 
 
-def _lepski(ladder: Sequence[int], term: Term, values: list[Array], errors: list[Array]) -> AdaptiveChoice:
-    """Procedures 1 and 2 of the paper. `errors` turn standard normal draws into each fit's error."""
+def _lepski(
+    ladder: Sequence[int], term: Term, values: list[Array], errors: list[Array], over_all: bool
+) -> AdaptiveChoice:
+    """Procedures 1 and 2 of the paper. `errors` turn standard normal draws into each fit's error.
+
+    With `over_all` the critical value holds every fit, and not only those below the last two.
+    """
     if len(ladder) == 1:
-        return AdaptiveChoice(1, 0.0)
+        return AdaptiveChoice(ladder[0], 0.0)
     draws = np.random.default_rng(DEFAULT_SEED).standard_normal((errors[0].shape[1], _DRAWS))
     paths = [(each @ draws).astype(np.float32) for each in errors]
     sds = [np.linalg.norm(each, axis=1) + 1e-30 for each in errors]
@@ -129,7 +137,7 @@ def _lepski(ladder: Sequence[int], term: Term, values: list[Array], errors: list
     theta = float(np.quantile(noise, 1 - min(0.5, math.sqrt(math.log(most) / most))))
     smallest, last = int(np.argmax(distances <= 1.1 * theta)), len(ladder) - 2
     chosen, largest = min(smallest, last), [_largest(*each) for each in zip(paths, sds)]
-    rivals = largest[:last] if smallest < last else largest
+    rivals = largest[:last] if smallest < last and not over_all else largest
     for_choice = np.quantile(np.max(rivals, axis=0), 0.95) - np.quantile(largest[chosen], 0.95)
     for_bias = theta * math.log(max(math.log(_size(term, ladder[chosen])), 1))
     return AdaptiveChoice(ladder[chosen], float(for_choice + for_bias))

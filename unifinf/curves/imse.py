@@ -80,6 +80,11 @@ def _optimum(term: Term, order: int, bias: float, variance: float, n: float) -> 
     return (rate * bias * n / (growth * variance)) ** (1 / (rate + growth)) if variance > 0 else 0.0
 
 
+def fewest_bins(term: Term) -> float:
+    """The rule of thumb's floor (Feng 2019, section 4.4), for the term's smallest group."""
+    return _optimum(term, 0, 1, 1, min(marginals[0].size for marginals in term.marginals))
+
+
 def effective_size(dependence: Dependence, term: Term, group: int, *, distinct: bool = True) -> int:
     """The smallest of the numbers of rows, clusters and, if asked, distinct values."""
     marginals = term.marginals[group]

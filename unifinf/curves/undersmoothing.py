@@ -22,7 +22,7 @@ from unifinf._typing import Array
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.local_variance import LocalVariance, ResidualSums
-from unifinf.curves.imse import Counts, allowed_bins, effective_size, largest_feasible
+from unifinf.curves.imse import Counts, allowed_bins, effective_size, fewest_bins, largest_feasible
 from unifinf.estimators.estimate import Estimate, Estimator, FittedBlock
 from unifinf.exceptions import Unidentified
 from unifinf.rows.problem import Problem
@@ -216,8 +216,6 @@ class _MisfitTest:
 
     @property
     def nbins(self) -> int:
-        order, size = self.term.degree + 1, self.term.marginals[0][0].size
-        # The rule of thumb's own floor (Feng 2019, section 4.4), times the IMSE rate for a curve with kinks.
-        floor = _FLOOR * (2 * order * size) ** (1 / (2 * order + 1))
-        floor *= min(self.means.unevenness ** (1 / 3), _MOST_UNEVEN)
+        # At a kink the best number of bins goes with the cube root of the precision.
+        floor = _FLOOR * fewest_bins(self.term) * min(self.means.unevenness ** (1 / 3), _MOST_UNEVEN)
         return min(math.ceil(max(floor, _MARGIN * self.fewest * (self.fewest > 1))), _most_bins(self.term))

@@ -28,6 +28,8 @@ _FEWEST_ROWS_PER_COEFFICIENT = 10
 def choose_bins(problem: PanelProblem, dependence: Dependence, by_default: Sequence[bool]) -> Counts:
     """`by_default` marks the terms that say nothing of their bins. One that names a selector gets it."""
     terms = problem.terms
+    if any(term.spec.nbins == "adaptive" for term in terms):
+        raise ValueError("nbins='adaptive' is not available for panels. Leave nbins out, or give a number.")
     ruled = [number for number, term in enumerate(terms) if term.spec.is_automatic and by_default[number]]
     counts: Counts = [None] * len(terms)
     if sum(term.spec.is_automatic for term in terms) > len(ruled):

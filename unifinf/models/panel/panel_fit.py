@@ -114,6 +114,10 @@ class PanelFit(RegressionFit):
         ]
         return np.sum(parts, axis=0)
 
+    @property
+    def noise(self) -> Estimate:
+        return self.details.noise
+
     def _sampling(self) -> Sampling:
         dependence, details = self.dependence, self.details
         if not self.small_sample:
