@@ -82,7 +82,7 @@ def test_a_date_column_that_falls_or_starts_again(dates):
     with pytest.warns(uif.DataWarning, match="date falls from row to row"):
         uif.series("y ~ s(x) + lag(w1)", data[::-1]).fit()
     with pytest.warns(uif.DataWarning, match="date goes back in time"):
-        uif.series("y ~ s(x) + lag(w1)", pd.concat([data, data])).fit()
+        uif.series("y ~ s(x, nbins=2) + lag(w1)", pd.concat([data, data])).fit()
 
 
 def test_one_series_with_seasons_regimes_or_other_dates_is_quiet():

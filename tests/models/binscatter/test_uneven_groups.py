@@ -60,6 +60,7 @@ def test_the_default_binscatter_corrects_its_large_groups(rows):
     frame = res.band(group="a", nsims=200).to_frame()
     assert np.abs(frame["center"] - frame["estimate"]).max() > 1e-6 and res.nbins["a"] > 3
     assert np.isfinite(frame["upper"]).all() and res.plot().axes
+    assert ("where g = 'tiny'" in " ".join(res.summary().as_text().split())) == (rows < 5)
 
 
 @pytest.mark.parametrize("correction", ["auto", "least_squares", None])

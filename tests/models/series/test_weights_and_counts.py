@@ -15,6 +15,8 @@ DATA = survey().assign(n=lambda d: d["age"] % 4, weight=lambda d: d["x"] + 1)
 LINE = "y ~ s(x, degree=1, nbins=1) + w"
 
 
+# Simulated rows that are repeated share their noise, which the choice of bins takes for a rough curve.
+@pytest.mark.filterwarnings("ignore:.*turns more sharply")
 @pytest.mark.parametrize("model", [uif.series, uif.binscatter])
 @pytest.mark.parametrize(
     ("terms", "options", "covariance"),

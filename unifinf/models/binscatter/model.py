@@ -13,7 +13,7 @@ from unifinf.basis.terms import FEW_VALUES, with_defaults
 from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.options import CovType
 from unifinf.curves.bias import CORRECTIONS, BiasCorrection, Correction
-from unifinf.curves.description import bin_changes, remaining_misfit
+from unifinf.curves.description import bin_changes, remaining_misfit, uncorrected_groups
 from unifinf.curves.fit import SeriesFit
 from unifinf.data.formulas.smooth import MAX_DEGREE
 from unifinf.estimators.least_squares import LeastSquares
@@ -165,7 +165,8 @@ class Binscatter(SeriesOLS):
         by_default = spec.nbins == "auto" and self._curve is None and small_sample
         if uses_curve and (by_default or spec.nbins == "adaptive"):
             line = _line(data.problem, dependence, fit)
-        notes = warned(bin_changes(fit) + notes * (line is None), DataWarning)
+        notes = bin_changes(fit) + (uncorrected_groups(line) if line else notes)
+        notes = warned(list(dict.fromkeys(notes)), DataWarning)
         notes += warned(remaining_misfit(line) if line else [], InferenceWarning)
         results = BinscatterResults(self, data, fit, use_t, notes)
         results._line = line
