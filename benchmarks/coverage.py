@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from designs import AWKWARD, DESIGNS, HARD, HELD_OUT, TUNING, Design
+from designs import AWKWARD, DESIGNS, HARD, HELD_OUT, TUNING
 from replicate import options, replicate, show
 
 import unifinf as uif

@@ -86,7 +86,7 @@ def _most_bins(term: Term, group: int = 0) -> int:
 def _pilot_bins(term: Term, group: int) -> int:
     (marginal,) = term.marginals[group]
     return min(
-        allowed_bins(term, min(2 * marginal.size**0.25, marginal.ndistinct / 3)), _most_bins(term, group)
+        allowed_bins(term, min(2 * marginal.size**0.25, marginal.ndistinct / 3, 32)), _most_bins(term, group)
     )
 
 

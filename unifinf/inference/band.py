@@ -35,7 +35,8 @@ class Band:
     ----------
     critical_value : float
         The Gaussian sup-t quantile. The half-width at a point is ``se`` times the Student quantile
-        that has the point's ``df`` and the tail probability of this value.
+        that has the point's ``df`` and the tail probability of this value; it is more on the side of
+        the errors' long tail, if they are skewed. With adaptive bins it includes an allowance for bias.
     alpha : float
         One less the confidence level.
     """

@@ -164,7 +164,8 @@ class SeriesOLS(RegressionModel):
             ``"hac-groupsum"``, as in statsmodels.
         cov_kwds : dict, optional
             ``groups`` (one or two variables) for clusters; ``maxlags`` (chosen if left out) and ``kernel``
-            for the HAC types; ``use_correction`` and ``df_correction``.
+            for the HAC types; ``use_correction`` and ``df_correction``. ``pool`` says whether bands and
+            tests pool the variance with that of neighbours in x: by default, if ``nbins`` is left out.
         use_t : bool
             Student's rather than the normal distribution for the coefficients.
         bias_correction : {"auto", "higher_order", "least_squares", "plugin", None}
