@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _HATCHES = ("//", "\\\\", "||", "--", "..", "xx")
 _UNIFORM, _POINTWISE = ["lower", "upper"], ["pointwise_lower", "pointwise_upper"]
+_EXCLUDED = ["excluded_lower", "excluded_upper"]
 _DASHES = (0, (3, 2))
 
 
@@ -68,7 +69,16 @@ def draw_curves(
     view.set_view(ax, map(view.band_heights, curves.values()), curves.values())
     drawn = [draw_band(ax, rows, j, len(curves), pointwise) for j, rows in enumerate(curves.values())]
     entries: list[Entry] = [((d.band, d.center), label) for d, label in zip(drawn, curves) if grouped]
+    _draw_excluded(ax, frame)
     return ax, entries + band_entries(ax, frame, drawn, alpha)
+
+
+def _draw_excluded(ax: Axes, frame: pd.DataFrame) -> None:
+    """Hatch the values that an unbounded band still rules out, if the frame has any."""
+    if _EXCLUDED[0] in frame and frame[_EXCLUDED[0]].notna().any():
+        frame = _with_breaks(frame.sort_index())
+        x, (lower, upper) = plots.positions(frame.index), view.drawable(ax, frame, _EXCLUDED)
+        ax.fill_between(x, lower, upper, facecolor="none", edgecolor="0.45", hatch="////", linewidth=0.6)
 
 
 def _without_fixed(frame: pd.DataFrame, grouped: bool) -> tuple[pd.DataFrame, str]:
@@ -104,11 +114,13 @@ def _draw_lines(
     center = ax.plot(x, frame["center"].to_numpy(), color=color, linestyle=line, linewidth=1.6)[0]
     inner = np.ones(len(x), bool) if span is None else (grid >= span.min()) & (grid <= span.max())
     lower, upper = view.drawable(ax, frame, _UNIFORM)
-    band = ax.fill_between(x, lower, upper, where=inner, **_fill_style(number, count, 1))
+    # A band with no limit anywhere would tint the whole plot, and look like a finding.
+    strength = float(np.isfinite(view.values_of(frame, _UNIFORM)).any())
+    band = ax.fill_between(x, lower, upper, where=inner, **_fill_style(number, count, strength))
     if not inner.all():
         # The pale parts reach one point inwards, to meet the rest.
         outer = np.convolve(~inner, np.ones(3))[1:-1] > 0
-        ax.fill_between(x, lower, upper, where=outer, **_fill_style(number, count, 0.35))
+        ax.fill_between(x, lower, upper, where=outer, **_fill_style(number, count, 0.35 * strength))
     ends = view.drawable(ax, frame, _POINTWISE).T
     if not (pointwise and view.in_view(ax, ends).any()):
         return BandArtists(center, band, None)

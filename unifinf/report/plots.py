@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -123,6 +124,19 @@ def label_axes(ax: Axes, xlabel: object, ylabel: str, entries: Iterable[Entry]) 
     legend.get_frame().set(facecolor="white", edgecolor="none", alpha=0.85)
     setattr(legend, _ENTRIES, ours)
     return legend
+
+
+def footnote(ax: Axes, text: str) -> None:
+    """Write a remark of a few lines in a strip that is added at the foot of the axes."""
+    width = int(ax.bbox.width / ax.figure.dpi * 72 / 4.2)  # in characters of a small font
+    lines = textwrap.wrap(plain(text), max(width, 20))
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.06 * len(lines) * (high - low), high)
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
+    words = "\n".join(map(escape.plot, lines))
+    ax.text(
+        0.015, 0.015, words, transform=ax.transAxes, fontsize="small", va="bottom", color="0.25", bbox=box
+    )
 
 
 def _artists(handle: Artist | tuple[Artist, ...]) -> tuple[Artist, ...]:

@@ -30,8 +30,8 @@ def band_heights(frame: pd.DataFrame) -> Array:
     """The heights that the view must hold to show a band: its limits, clipped where it is very wide.
 
     They are clipped at the range of the curve where the half-width is at most 4 times its median, plus the
-    margin that _REACH describes. A band that is unbounded everywhere is replaced by the curve and its
-    median pointwise limits.
+    margin that _REACH describes. A band that is unbounded everywhere is replaced by the curve, its
+    median pointwise limits, and the median limits of what it excludes, if they are near.
     """
     center, lower, upper = (frame[name].to_numpy() for name in ("center", "lower", "upper"))
     half_width = (upper - lower) / 2
@@ -40,7 +40,9 @@ def band_heights(frame: pd.DataFrame) -> Array:
         return center
     if not bounded.any():
         room, pointwise = np.ptp(center) / 4, frame.filter(like="pointwise_").to_numpy()
-        return np.r_[center - room, center + room, np.median(pointwise, axis=0)]
+        excluded = frame.filter(like="excluded_").median().to_numpy()
+        excluded = np.clip(excluded, center.min() - 8 * room, center.max() + 8 * room)
+        return np.r_[center - room, center + room, np.median(pointwise, axis=0), excluded]
     typical = np.median(half_width[bounded])
     trusted = center[half_width <= _REACH * typical]
     room = max(_REACH * typical, 0.7 * np.ptp(trusted))

@@ -4,8 +4,9 @@ from scipy import linalg, signal
 
 from unifinf.models.trend import bandwidth
 from unifinf.models.trend.autoregression import Autoregression
+from unifinf.models.trend.error_model import ErrorModel
 from unifinf.models.trend.local_polynomial import LocalPolynomial
-from unifinf.models.trend.long_run_variance import fit_error_process
+from unifinf.models.trend.pilot import Pilot
 
 KERNEL = "epanechnikov"
 
@@ -34,7 +35,7 @@ def test_cp_minimises_the_dense_criterion():
     shares = np.geomspace(0.02, 0.35, 60)
     hats = [hat(periods, share) for share in shares]
     scores = [np.sum((values - h @ values) ** 2) + 2 * np.sum(h * covariance) for h in hats]
-    errors = Autoregression(0.4, np.array([0.6]), np.full(2, 300))
+    errors = ErrorModel(Autoregression(0.4, np.array([0.6]), np.full(2, 300)))
     found = bandwidth.cp_bandwidth(values, periods, KERNEL, errors) / bandwidth.UNDERSMOOTHING
     assert found == pytest.approx(shares[np.argmin(scores)], rel=0.1)
 
@@ -44,7 +45,8 @@ def test_autocorrelation_fools_gcv_but_not_cp():
     samples = [series(500, 0.6, seed) for seed in range(5)]
     assert {bandwidth.gcv_bandwidth(values, periods, KERNEL) for values in samples} == {0.02}
     chosen = [
-        bandwidth.cp_bandwidth(v, periods, KERNEL, fit_error_process(v, periods, KERNEL)) for v in samples
+        bandwidth.cp_bandwidth(v, periods, KERNEL, ErrorModel.fit(Pilot.of(v, periods, KERNEL), v))
+        for v in samples
     ]
     assert np.median(chosen) > 0.08
 

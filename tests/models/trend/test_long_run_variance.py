@@ -10,24 +10,24 @@ from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.local_polynomial import TimeBlocks
 from unifinf.models.trend.long_run_variance import (
     block_mean_covariance,
-    fit_error_process,
     subseries_length,
     subseries_variance,
 )
+from unifinf.models.trend.pilot import Pilot
 
 
 @pytest.mark.parametrize("rho", [-0.5, 0, 0.8])
 def test_the_long_run_variance_survives_the_removal_of_a_trend(rho):
     periods = np.arange(500)
     series = np.sin(periods / 80) + autoregressive([rho], (60, 500))
-    found = [fit_error_process(values, periods, "epanechnikov").long_run_variance for values in series]
+    found = [Pilot.of(values, periods, "epanechnikov").process.long_run_variance for values in series]
     assert np.median(found) == pytest.approx((1 - rho) ** -2, rel=0.15)
 
 
 def test_a_strong_wiggly_trend_is_not_mistaken_for_persistence():
     periods = np.arange(2000)
     values = 10 * np.sin(periods / 40) + autoregressive([0], (2000,))
-    assert fit_error_process(values, periods, "epanechnikov").long_run_variance == pytest.approx(1, rel=0.3)
+    assert Pilot.of(values, periods, "epanechnikov").process.long_run_variance == pytest.approx(1, rel=0.3)
 
 
 @pytest.mark.parametrize("width", [1, 3, 8, 50])
@@ -41,7 +41,7 @@ def test_the_covariance_of_block_means_equals_the_dense_one(width, partials):
     averaging = (periods // width == np.unique(periods // width)[:, None]).astype(float)
     averaging /= averaging.sum(axis=1, keepdims=True)
     expected = averaging @ autocovariances[abs(periods[:, None] - periods)] @ averaging.T
-    found = block_mean_covariance(process, periods, TimeBlocks.of(periods, width))
+    found = block_mean_covariance(process.autocovariances(199), periods, TimeBlocks.of(periods, width))
     assert_allclose(found.toarray(), expected, atol=1e-7)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -115,3 +116,48 @@ def test_a_long_run_rate_ends_where_a_test_of_zero_starts_to_reject(data):
     assert outcome["center"] / outcome["se"] == pytest.approx(stats.t.isf(0.025, row["df"]))
     with pytest.raises(ValueError, match="only the other regressors"):
         res.natural_rate("x", at={"lag(x)": 1})
+
+
+@pytest.fixture(scope="module")
+def weak():
+    """A fit whose slope is weak, but whose outcome is far from zero at some dates."""
+    res = uif.trend("y ~ x", simulate(slope=0.05), bandwidth=0.15).fit()
+    with pytest.warns(uif.InferenceWarning, match="too weak"):
+        return res, res.natural_rate("x")
+
+
+def test_an_unbounded_band_excludes_what_a_test_of_zero_rejects(weak):
+    res, band = weak
+    frame = band.to_frame()
+    assert 0 < frame["excluded_lower"].isna().mean() < 1
+    row = frame.loc[50]
+    for column in ("excluded_lower", "excluded_upper"):
+        outcome = res.band(at={"x": row[column]}, grid=[50], nsims=100).to_frame().iloc[0]
+        quantile = stats.t.isf(stats.norm.sf(band.critical_value), row["df"])
+        assert abs(outcome["center"]) / outcome["se"] == pytest.approx(quantile)
+    assert band.covers(frame["center"].to_numpy())
+    assert not band.covers((row["excluded_lower"] + row["excluded_upper"]) / 2)
+
+
+def test_a_weak_slope_does_not_lower_the_critical_value(weak):
+    res, band = weak
+    assert band.critical_value == pytest.approx(res.band().critical_value, rel=0.02)
+
+
+def test_an_unbounded_band_is_drawn_as_what_it_excludes(weak):
+    ax = weak[1].plot().axes[0]
+    tint, hatched = ax.collections
+    assert tint.get_facecolor()[0, 3] == 0
+    row = weak[1].to_frame().loc[50]
+    middle = (row["excluded_lower"] + row["excluded_upper"]) / 2
+    inside = [any(p.contains_point((50, y)) for p in hatched.get_paths()) for y in (middle, row["center"])]
+    assert inside == [True, False]
+    words = " ".join(ax.texts[0].get_text().split())
+    assert "slope of x is too weak" in words and "hatched values are ruled out" in words
+
+
+def test_the_slope_alone_decides_whether_the_rate_is_bounded():
+    """The trend's few degrees of freedom do not count against a slope with a t statistic of 6."""
+    macro = sm.datasets.macrodata.load_pandas().data
+    res = uif.trend("diff(100 * diff(np.log(cpi), 4), 4) ~ unemp", macro).fit()
+    assert np.isfinite(res.natural_rate("unemp", nsims=500).to_frame()).all(axis=None)

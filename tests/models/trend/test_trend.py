@@ -74,7 +74,7 @@ def test_the_band_includes_the_error_of_the_slopes(res, data):
     differencing = np.diff(np.eye(N), axis=0)
     of_y = np.linalg.pinv(differencing @ data[["x", "w"]].to_numpy()) @ differencing
     implied = of_y @ error_covariance(res) @ of_y.T
-    assert_allclose(res.model._slopes.implied_cov(res.model._errors), implied)
+    assert_allclose(res.model._slopes.implied_cov(res.model._errors, np.arange(N)), implied)
     larger = max(res.bse["x"], np.sqrt(implied[0, 0]))
     assert_allclose(far["se"] / 998, larger, rtol=0.05)
     assert_allclose(far["estimate"], res.trend + res.params @ [1000, data["w"].mean()])
@@ -377,7 +377,6 @@ def test_whole_times_stay_integers(res):
 def test_a_slope_names_its_unit(data, times, unit):
     res = uif.trend("y ~ x", data.set_axis(times)).fit()
     assert res.plot(deriv=1).axes[0].get_ylabel().endswith(f"per {unit}")
-    assert f"per {unit}" in res.summary().as_text()
 
 
 def test_a_table_shows_the_covariance(res):

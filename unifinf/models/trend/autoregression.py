@@ -115,6 +115,18 @@ class Autoregression:
         covariances = np.concatenate(parts)
         return covariances[: np.flatnonzero(np.abs(covariances) >= floor)[-1] + 1]
 
+    def innovations(self, values: Array, periods: Array) -> Array:
+        """The one-step prediction errors, scaled to equal variances. After a gap they use fewer lags."""
+        result, forward, backward = values.copy(), values, values
+        rows, unexplained = np.arange(len(values)), 1.0
+        for partial in self.partials:
+            follows = np.diff(periods[rows]) == 1
+            forward, backward, rows = forward[1:][follows], backward[:-1][follows], rows[1:][follows]
+            forward, backward = forward - partial * backward, backward - partial * forward
+            unexplained *= 1 - partial**2
+            result[rows] = forward / np.sqrt(unexplained)
+        return result
+
     def plus_random_level(self, variance: float) -> "Autoregression":
         """The process of the same order whose autocovariances up to that order are larger by `variance`."""
         covariances = self._levinson[1] + variance

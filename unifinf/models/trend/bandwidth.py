@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from unifinf._typing import Array
-from unifinf.models.trend.autoregression import Autoregression
+from unifinf.models.trend.error_model import ErrorModel
 from unifinf.models.trend.local_polynomial import (
     SMALLEST_SHARE,
     LocalPolynomial,
@@ -34,16 +34,18 @@ def gcv_bandwidth(values: Array, periods: Array, kernel: str) -> float:
     nobs = len(periods)
     scores = {
         share: squares / (1 - parameters / nobs) ** 2
-        for share, squares, parameters in _fits(values, periods, kernel, GCV_SHARES)
+        for share, squares, parameters in _fits(values, periods, kernel, GCV_SHARES, np.ones(nobs))
         if parameters < nobs * (1 - 1e-9)
     }
     return min(scores, key=scores.__getitem__, default=np.nan)
 
 
-def cp_bandwidth(values: Array, periods: Array, kernel: str, errors: Autoregression) -> float:
+def cp_bandwidth(values: Array, periods: Array, kernel: str, errors: ErrorModel) -> float:
     """0.85 times the minimiser of Mallows' Cp, SSR + 2 tr(H V), with H the hat matrix.
 
-    V is the covariance of `errors`. The bandwidths compared are eight to each doubling.
+    V is the covariance of `errors`. Each square is weighted by the inverse of its variance: else the
+    noisy years would set a bandwidth whose bias the band of the calm years cannot hold. The bandwidths
+    compared are eight to each doubling.
     """
     span = int(periods[-1]) + 1
     least = max(SMALLEST_SHARE, _FEWEST_PERIODS / span, 1.5 * smallest_bandwidth(periods) / span)
@@ -52,25 +54,32 @@ def cp_bandwidth(values: Array, periods: Array, kernel: str, errors: Autoregress
     autocovariances = errors.autocovariances(span - 1)
     lags = np.arange(len(autocovariances))
     density = np.mean(np.diff(periods) == 1)  # the chance that an observation's neighbour is observed too
-    scores = {}
-    for share, squares, parameters in _fits(values, periods, kernel, shares):
+    # Where the errors' variance is underestimated, Cp chases them and the band misses. So its penalty takes
+    # that variance one standard error above the estimate.
+    caution = 1 + np.sqrt(2 / errors.slow.df) if errors.slow else 1
+    scores, weights = {}, 1 / errors.relative_variances(len(periods))
+    for share, squares, parameters in _fits(values, periods, kernel, shares, weights):
         # The covariance of an error with the fit at its own period, per unit of leverage.
-        neighbours = kernel_at(kernel, lags[1:] / (share * span)) @ autocovariances[1:]
+        near = slice(1, int(share * span) + 2)
+        neighbours = kernel_at(kernel, lags[near] / (share * span)) @ autocovariances[near]
         covariance = autocovariances[0] + 2 * density * neighbours
-        scores[share] = squares + 2 * parameters * covariance
+        scores[share] = squares + 2 * parameters * covariance * caution
     return UNDERSMOOTHING * min(scores, key=scores.__getitem__, default=np.nan)
 
 
-def _fits(values: Array, periods: Array, kernel: str, shares: Array) -> Iterator[tuple[float, float, float]]:
-    """Each share at which the fit exists, with its residual sum of squares and its hat matrix's trace."""
+def _fits(
+    values: Array, periods: Array, kernel: str, shares: Array, weights: Array
+) -> Iterator[tuple[float, float, float]]:
+    """Each share at which the fit exists, with its weighted SSR and its hat matrix's trace."""
     span = int(periods[-1]) + 1
     blocks = TimeBlocks.of(periods, -(-span // _MOST_BLOCKS))
     means = blocks.means(values)
-    within = np.sum((values - np.repeat(means, blocks.counts)) ** 2)
+    within = np.sum(weights * (values - np.repeat(means, blocks.counts)) ** 2)
+    totals = blocks.counts * blocks.means(weights)
     least = smallest_bandwidth(blocks.numbers)
     for share in shares:
         bandwidth = share * span / blocks.width
         if bandwidth > least * (1 + 1e-9):
             local = LocalPolynomial(blocks.numbers, kernel, bandwidth, counts=blocks.counts)
             fit, leverage = local.fit_with_leverage(means)
-            yield float(share), float(within + blocks.counts @ (means - fit) ** 2), float(leverage.sum())
+            yield float(share), float(within + totals @ (means - fit) ** 2), float(leverage.sum())

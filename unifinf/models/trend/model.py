@@ -15,10 +15,10 @@ from unifinf.data.frames.tables import as_frame
 from unifinf.data.sample import Sample
 from unifinf.data.time.order import require_one_series
 from unifinf.exceptions import DataWarning, InferenceWarning, warn
-from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.bandwidth import cp_bandwidth, gcv_bandwidth
+from unifinf.models.trend.error_model import ErrorModel
 from unifinf.models.trend.local_polynomial import KERNELS, nearest_distances
-from unifinf.models.trend.long_run_variance import fit_error_process
+from unifinf.models.trend.pilot import Pilot
 from unifinf.models.trend.results import TrendResults, TrendSettings
 from unifinf.models.trend.slopes import Slopes
 from unifinf.models.trend.time_series import TimeSeries, with_own_step
@@ -28,7 +28,7 @@ _HAC_OPTIONS = ("maxlags", "kernel", "weights_func", "use_correction")
 
 
 class LocalTrend:
-    """An outcome that is linear in some regressors, plus a smooth trend in time and a stationary error.
+    """An outcome that is linear in some regressors, plus a smooth trend in time and an autocorrelated error.
 
     The model is equation 1 of Kim (2011). The slopes are least squares on first differences (equation 10).
     The trend is a local linear fit to the outcome less the regressors' part (equation 15), and it carries
@@ -122,7 +122,7 @@ class LocalTrend:
         model = cls.__new__(cls)
         model._set_up(state["sample"], state["rule"], state["kernel"])
         if state["errors"] is not None:
-            model._errors = Autoregression(**state["errors"])
+            model._errors = ErrorModel.from_state(state["errors"])
         return TrendResults(model, TrendSettings(**state["choices"]))
 
     def _set_up(self, sample: Sample, bandwidth: str | float, kernel: str) -> None:
@@ -148,9 +148,9 @@ class LocalTrend:
             Centre bands and tests on twice the fit less the fit at the bandwidth times the root of 2;
             for a derivative, on a local polynomial of one degree more. ``"auto"`` is ``"jackknife"``.
         small_sample : bool
-            True gives a studentised band from an autoregression for the errors, which includes the
-            slopes' sampling error. False gives Kim's band of constant width, from the subseries
-            long-run variance, with the slopes taken as known.
+            True gives a studentised band that follows the errors' variance as it moves with time, and
+            includes the slopes' sampling error. False gives Kim's band of constant width, from the
+            subseries long-run variance, with the slopes taken as known.
 
         Returns
         -------
@@ -161,7 +161,7 @@ class LocalTrend:
         hac = CovarianceOptions.of("HAC", cov_kwds)
         check_keys("cov_kwds of a trend", cov_kwds or {}, _HAC_OPTIONS)
         settings = TrendSettings(
-            self._choose_bandwidth(),
+            self._choose_bandwidth(small_sample),
             None if bias_correction is None else "jackknife",
             small_sample,
             self._slopes.lag_weights(hac),
@@ -193,14 +193,20 @@ class LocalTrend:
         return self._series.y - self._slopes.coefficients @ self._series.x
 
     @cached_property
-    def _errors(self) -> Autoregression:
-        return fit_error_process(self._partial_resid, self._series.periods, self.kernel)
+    def _pilot(self) -> Pilot:
+        return Pilot.of(self._partial_resid, self._series.periods, self.kernel)
 
-    def _choose_bandwidth(self) -> float:
+    @cached_property
+    def _errors(self) -> ErrorModel:
+        return ErrorModel.fit(self._pilot, self._partial_resid)
+
+    def _choose_bandwidth(self, small_sample: bool) -> float:
         """The bandwidth as a share of the sample. It must reach from every row to at least one other."""
         values, series = self._partial_resid, self._series
         if self.bandwidth == "auto":
-            share = cp_bandwidth(values, series.periods, self.kernel, self._errors)
+            # Kim's band takes the errors to be stationary, so its bandwidth does too.
+            errors = self._errors if small_sample else ErrorModel(self._pilot.process)
+            share = cp_bandwidth(values, series.periods, self.kernel, errors)
         elif self.bandwidth == "gcv":
             share = gcv_bandwidth(values, series.periods, self.kernel)
         else:

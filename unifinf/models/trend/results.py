@@ -1,6 +1,7 @@
 """A fitted trend: its slopes, its curve and the natural rate."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, wraps
@@ -21,15 +22,16 @@ from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED
 from unifinf.models.base import Results
 from unifinf.models.coefficients import Coefficients
 from unifinf.models.curve_methods import CurveMethods
+from unifinf.models.trend.change_table import average_slopes
 from unifinf.models.trend.local_polynomial import LocalPolynomial
-from unifinf.models.trend.long_run_variance import block_mean_covariance, subseries_length, subseries_variance
+from unifinf.models.trend.long_run_variance import subseries_length, subseries_variance
 from unifinf.models.trend.natural_rate import NaturalRate, rate_band
 from unifinf.models.trend.slopes import larger_cov
 from unifinf.models.trend.smoother import AxisSmoother, Smoother
 from unifinf.models.trend.steady_state import SteadyState
 from unifinf.models.trend.time_series import PredictionRows, prediction_rows
 from unifinf.models.trend.trend_curve import TrendCurve, calibrated_sampling, published_sampling
-from unifinf.report.summary import Column, Summary, number
+from unifinf.report.summary import Column, Summary, number, pvalue
 
 if TYPE_CHECKING:
     from statsmodels.regression.linear_model import PredictionResults
@@ -131,9 +133,9 @@ class TrendResults(CurveMethods, Coefficients, Results):
 
     @cached_property
     def long_run_std(self) -> float:
-        """The root of the errors' long-run variance.
+        """The root of the errors' long-run variance, on average over the sample.
 
-        It is that of their autoregression; with ``small_sample=False``, equation 21 of Kim (2011).
+        With ``small_sample=False`` it is that of equation 21 of Kim (2011).
         """
         if self.small_sample:
             return math.sqrt(self.model._errors.long_run_variance)
@@ -160,8 +162,10 @@ class TrendResults(CurveMethods, Coefficients, Results):
         """The level of a regressor at which the expected outcome is zero, with its uniform band.
 
         The band is of Fieller's type: it carries the slope's sampling error, is not symmetric, and is
-        unbounded (with a warning) if the slope is not significant at the band's own level. Its ``se``
-        is the delta method's. A fit with ``small_sample=False`` takes the slope as known.
+        unbounded (with a warning) if the slope is not significant at the band's own level. Its frame then
+        has ``excluded_lower`` and ``excluded_upper``: the interval, if any, that is still ruled out at
+        each date. Its ``se`` is the delta method's.
+        A fit with ``small_sample=False`` takes the slope as known.
 
         The rate is that of the long run: the regressor's lags are at the same level, so that their slopes
         add up, and its differences are zero.
@@ -187,7 +191,9 @@ class TrendResults(CurveMethods, Coefficients, Results):
         level, slope = steady.level_in(held), float(self.model._slopes.coefficients @ steady.weights)
         weights = np.append(np.zeros(len(self._smoother.blocks.counts)), steady.weights)
         rate = NaturalRate(self._curve_at(steady.held(held, level)), name, level, slope, weights)
-        return self._labelled(rate_band(rate, Request(grid=grid, trim=trim), alpha, nsims, rng))
+        at_limits = self.small_sample and self.model._errors.slow is not None
+        request = Request(grid=grid, trim=trim)
+        return self._labelled(rate_band(rate, request, alpha, nsims, rng, at_limits=at_limits))
 
     @wraps(CurveMethods.band)
     def band(self, term: TermName = None, **options: Any) -> Band:
@@ -250,20 +256,37 @@ class TrendResults(CurveMethods, Coefficients, Results):
         return values
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
-        """The sample, the choices behind the trend and its band, and the slopes.
+        """The sample and the choices, the test that the trend is constant, and the slopes.
+
+        The test is ``spec_test("constant")``. The trend's average slopes are per year for dates, and
+        otherwise per unit of the time variable.
 
         Parameters
         ----------
         alpha : float
             One less the confidence level of the slopes' intervals.
         """
-        series, model, alpha = self._series, self.model, check_share("alpha", alpha)
-        if self.small_sample:
-            errors = f"AR({model._errors.order}), {model._errors.df:,.0f} df"
-        else:
-            errors = f"subseries of {subseries_length(self.nobs)}"
-        facts = sample_facts(self._sample)
-        facts += [("Missing Periods", f"{series.span - self.nobs:,}")] if series.span > self.nobs else []
+        series, alpha = self._series, check_share("alpha", alpha)
+        constancy, cautions = self._constancy
+        facts = [*sample_facts(self._sample), *self._facts(), ("Constant Trend, p", pvalue(constancy))]
+        tables = [self._coefficient_table(series.names, alpha)] if series.names else []
+        tables.append(average_slopes(self._quiet_curve(self._held("mean")), alpha))
+        return Summary("Local Linear Trend", facts, tables, [*cautions, *self._notes()])
+
+    @cached_property
+    def _constancy(self) -> tuple[float, list[str]]:
+        """The p-value of a constant trend, and the test's warnings, which a summary shows as notes."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                found = self.spec_test("constant").pvalue
+            except ValueError as error:  # as for a grid that is too large: the rest of the summary stands
+                return math.nan, [f"The test of a constant trend could not be run. {error}"]
+        return found, list(dict.fromkeys(str(w.message) for w in caught if w.category is InferenceWarning))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        series, model = self._series, self.model
+        facts = [("Missing Periods", f"{series.span - self.nobs:,}")] if series.span > self.nobs else []
         facts += [
             ("R-squared", f"{self.rsquared:.3f}"),
             ("Kernel", model.kernel),
@@ -271,21 +294,43 @@ class TrendResults(CurveMethods, Coefficients, Results):
             ("Periods Each Side", f"{self._smoother.bandwidth:,.1f}"),
             ("Bias Correction", self.bias_correction or "none"),
             ("Long-Run Std.", number(self.long_run_std)),
-            ("Errors", errors),
-            ("Band", "studentised" if self.small_sample else "constant width"),
-            ("Derivatives", f"per {series.unit}"),
         ]
-        notes, step = series.isolation_notes(), self._sample.recipe.step
+        if self.small_sample:
+            errors = model._errors
+            variance = "constant" if errors.volatility is None else "moves with time"
+            facts += [
+                ("Errors", f"AR({errors.short.order}), {errors.df:,.0f} df"),
+                ("Error Variance", variance),
+            ]
+        else:
+            facts += [("Errors", f"subseries of {subseries_length(self.nobs)}")]
+        facts += [("Band", "studentised" if self.small_sample else "constant width")]
+        if series.names:
+            facts += [("Covariance Type", "HAC"), ("Lags", f"{self.maxlags} ({self._settings.lag_kernel})")]
+        return facts
+
+    def _notes(self) -> list[str]:
+        series, step = self._series, self._sample.recipe.step
+        notes = [note for note in series.isolation_notes() if note not in "".join(self._constancy[1])]
+        if self.small_sample and self.model._errors.volatility is not None:
+            local = self.long_run_std * np.sqrt(self.model._errors.relative_variances(self.nobs))
+            low, high = (
+                f"{number(local[j])} near {series.label(int(j))}" for j in (local.argmin(), local.argmax())
+            )
+            notes.append(f"The long-run std. runs from {low} to {high}, and the band follows it.")
         if step not in (None, series.timeline.step):
             notes.append(f"Lags and differences in the formula move by the step of all the data: {step}.")
-        if not series.names:
-            return Summary("Local Linear Trend", facts, [], notes)
-        notes += [
-            f"The slopes are least squares on {len(model._slopes.periods):,} first differences. Bands and "
-            f"tests {'include their sampling error' if self.small_sample else 'take them as known'}."
-        ]
-        facts += [("Covariance Type", "HAC"), ("Lags", f"{self.maxlags} ({self._settings.lag_kernel})")]
-        return Summary("Local Linear Trend", facts, [self._coefficient_table(series.names, alpha)], notes)
+        if series.names:
+            count = len(self.model._slopes.periods)
+            notes.append(
+                f"The coefficients are least squares on {count:,} first differences. Bands and tests "
+                f"{'include their sampling error' if self.small_sample else 'take them as known'}."
+            )
+        if (length := series.slope_unit[1]) != 1:
+            notes.append(
+                f"band(deriv=1) counts time in days. Multiply it by {length:.5g} to match the table."
+            )
+        return notes
 
     def _bandwidth_words(self) -> str:
         rule = self.model.bandwidth
@@ -322,15 +367,15 @@ class TrendResults(CurveMethods, Coefficients, Results):
             variance = max(self.long_run_std**2, self._variance_floor)
             return published_sampling(self._smoother, variance, len(self._series.names))
         errors = self.model._errors
-        cov = block_mean_covariance(errors, self._series.periods, self._smoother.blocks)
+        cov = errors.block_covariance(self._series.periods, self._smoother.blocks)
         cov = sparse.csr_array(cov + self._variance_floor * sparse.identity(cov.shape[0]))
         if not self._series.names:
             return Sampling(cov, errors.df)
         # HAC is robust to changing variance, but is too small for a regressor that seldom changes. So the
-        # slopes get the larger of it and the autoregression's covariance, with the degrees of freedom of
+        # slopes get the larger of it and the error model's covariance, with the degrees of freedom of
         # a Bartlett kernel, 1.5 n / (maxlags + 1).
         slopes = self.model._slopes
-        larger = larger_cov(self._cov, slopes.implied_cov(errors))
+        larger = larger_cov(self._cov, slopes.implied_cov(errors, self._series.periods))
         return calibrated_sampling(cov, errors.df, larger, slopes.df_resid / max((self.maxlags + 1) / 1.5, 1))
 
     def _curve(self, term: TermName, at: At) -> TrendCurve:
@@ -342,6 +387,9 @@ class TrendResults(CurveMethods, Coefficients, Results):
         """The trend plus the regressors' part, with the regressors at the values `held`."""
         if self.small_sample:
             self._warn_if_persistent()
+        return self._quiet_curve(held)
+
+    def _quiet_curve(self, held: Array) -> TrendCurve:
         return TrendCurve(
             self._smoothing,
             self.model._partial_resid + held @ self.model._slopes.coefficients,
@@ -362,7 +410,7 @@ class TrendResults(CurveMethods, Coefficients, Results):
         return means if at == "mean" else np.zeros(len(x))
 
     def _warn_if_persistent(self) -> None:
-        errors = self.model._errors
+        errors = self.model._errors.short
         if errors.unseen <= _MOST_ADDED_VARIANCE or errors.variance <= self._variance_floor:
             return
         if isolated := self._series.isolation_notes():
@@ -382,5 +430,5 @@ class TrendResults(CurveMethods, Coefficients, Results):
             "rule": self.model.bandwidth,
             "kernel": self.model.kernel,
             "choices": asdict(self._settings),
-            "errors": errors and asdict(errors),
+            "errors": errors and errors.state(),
         }

@@ -9,7 +9,7 @@ from unifinf._linalg import positive_part, scaled_eigh
 from unifinf._typing import Array
 from unifinf.covariance.hac_kernels import automatic_lags, kernel_sum, lag_weights_of, lagged_products
 from unifinf.covariance.options import CovarianceOptions
-from unifinf.models.trend.autoregression import Autoregression
+from unifinf.models.trend.error_model import ErrorModel
 from unifinf.models.trend.time_series import TimeSeries
 
 # The least number of differences beyond one for each slope.
@@ -80,13 +80,15 @@ class Slopes:
         cov = kernel_sum(influence.__getitem__, self.periods, lag_weights, len(self.coefficients))
         return cov * (len(self.resid) / self.df_resid if use_correction else 1)
 
-    def implied_cov(self, errors: Autoregression) -> Array:
-        """The covariance of the slopes if the errors, in levels, follow that autoregression."""
+    def implied_cov(self, errors: ErrorModel, periods: Array) -> Array:
+        """The covariance of the slopes if the errors, in levels and at these periods, follow that model."""
         from scipy import signal
 
         on_levels = np.zeros((len(self.weights), self.periods[-1] + 1))
         on_levels[:, self.periods] = self.weights
         on_levels[:, self.periods - 1] -= self.weights
+        used = periods < on_levels.shape[1]
+        on_levels[:, periods[used]] *= np.sqrt(errors.relative_variances(len(periods))[used])
         autocovariances = errors.autocovariances(int(self.periods[-1]))
         both_ways = np.append(autocovariances[:0:-1], autocovariances)
         return np.array([on_levels @ signal.fftconvolve(row, both_ways, "same") for row in on_levels])

@@ -18,6 +18,7 @@ from unifinf.inference.curve import Axis
 from unifinf.models.trend.local_polynomial import nearest_distances
 
 FEWEST_ROWS = 10
+_DAYS_IN_YEAR = 365.25
 _PERIOD_NAMES = {"Y": "year", "A": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
 # A row is isolated if the nearest other is over this many median steps away, and this share of the span.
 _ISOLATED_STEPS, _ISOLATED_SHARE = 6, 0.015
@@ -89,9 +90,25 @@ class TimeSeries:
             return "day"
         return "row" if self.timeline.step.unit == "row" else f"unit of {self.timeline.name}"
 
+    @property
+    def slope_unit(self) -> tuple[str, float]:
+        """The stretch of time in which a summary gives slopes: in words, and in units of `numbers`.
+
+        It is the unit of periods or numbers. Dates get the year, or their step if they span under two years.
+        """
+        if self.scale.kind != "date":
+            is_years = self.scale.kind != "period" and str(self.timeline.name).lower() in ("year", "years")
+            return "year" if is_years else self.unit, 1
+        days = float(self.numbers[-1] - self.numbers[0])
+        return ("year", _DAYS_IN_YEAR) if days >= 2 * _DAYS_IN_YEAR else ("time step", days / (self.span - 1))
+
+    def label(self, row: int) -> str:
+        """A row's time as text."""
+        return str(self.timeline.times[[row]].astype(str)[0]).removesuffix(".0")
+
     def date(self, row: int) -> str:
         """A row's time for a message, as in "year = 1990"."""
-        return f"{self.timeline.name} = {self.timeline.times[[row]].astype(str)[0]}"
+        return f"{self.timeline.name} = {self.label(row)}"
 
     def isolation_notes(self) -> list[str]:
         """A note on the row farthest from any other, if it is isolated: the bandwidth must span its gap."""
