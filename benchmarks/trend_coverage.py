@@ -24,11 +24,9 @@ from trend_designs import Design
 
 import unifinf as uif
 
-NSIMS = 2000
 
-
-def draws(seed):
-    return {"nsims": NSIMS, "rng": [1, *seed]}
+def draws(seed, nsims=1000):
+    return {"nsims": nsims, "rng": [1, *seed]}
 
 
 def default_fit(design, seed):
@@ -51,7 +49,7 @@ def published_band(design, seed):
     if seed[1] % 4:
         return [np.nan, np.nan]
     model = uif.trend("y ~ x", design.draw(seed), time="time", bandwidth="gcv")
-    band = model.fit(bias_correction=None, small_sample=False).band(at="zero", **draws(seed))
+    band = model.fit(bias_correction=None, small_sample=False).band(at="zero", **draws(seed, 2000))
     return [band.covers(design.truth), half_widths(band).mean()]
 
 
@@ -105,7 +103,7 @@ HIDDEN = {
 }
 RATES = {
     f"AR 0.95, slope {slope}": Design(slope=slope, regressor_ar=0.95, regressor_sd=0.3)
-    for slope in (-1, -0.3, -0.1)
+    for slope in (-1, -0.2)
 } | {
     "US quarters, slope -0.5": Design(
         "sine", 0.3, "US output growth", nobs=200, slope=-0.5, regressor_ar=None
