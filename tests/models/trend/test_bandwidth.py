@@ -6,7 +6,7 @@ from unifinf.models.trend import bandwidth
 from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.error_model import ErrorModel
 from unifinf.models.trend.local_polynomial import LocalPolynomial
-from unifinf.models.trend.pilot import Pilot
+from unifinf.models.trend.pilot import PilotFit
 
 KERNEL = "epanechnikov"
 
@@ -45,7 +45,7 @@ def test_autocorrelation_fools_gcv_but_not_cp():
     samples = [series(500, 0.6, seed) for seed in range(5)]
     assert {bandwidth.gcv_bandwidth(values, periods, KERNEL) for values in samples} == {0.02}
     chosen = [
-        bandwidth.cp_bandwidth(v, periods, KERNEL, ErrorModel.fit(Pilot.of(v, periods, KERNEL), v))
+        bandwidth.cp_bandwidth(v, periods, KERNEL, ErrorModel.fit(PilotFit.of(v, periods, KERNEL), v))
         for v in samples
     ]
     assert np.median(chosen) > 0.08

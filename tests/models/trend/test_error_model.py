@@ -15,7 +15,7 @@ from unifinf.models.trend import volatility
 from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.error_model import ErrorModel
 from unifinf.models.trend.local_polynomial import KERNELS, TimeBlocks
-from unifinf.models.trend.pilot import Pilot
+from unifinf.models.trend.pilot import PilotFit
 from unifinf.models.trend.slow_component import SlowComponent
 
 
@@ -25,7 +25,7 @@ def noise(*shape, seed=0):
 
 def fitted(values, periods=None):
     periods = np.arange(len(values)) if periods is None else periods
-    return ErrorModel.fit(Pilot.of(values, periods, "epanechnikov"), values)
+    return ErrorModel.fit(PilotFit.of(values, periods, "epanechnikov"), values)
 
 
 @pytest.fixture(scope="module")
@@ -86,8 +86,8 @@ def test_the_gain_is_what_the_pilot_leaves_of_a_cosine(kernel):
     periods = np.arange(1000)
     for k in (6, 12, 40):
         wave = np.cos(np.pi * k * (periods + 0.5) / 1000)
-        pilot = Pilot.of(1e-3 * wave + noise(1000), periods, kernel)
-        left = (pilot.residuals - Pilot.of(noise(1000), periods, kernel).residuals) / 1e-3
+        pilot = PilotFit.of(1e-3 * wave + noise(1000), periods, kernel)
+        left = (pilot.residuals - PilotFit.of(noise(1000), periods, kernel).residuals) / 1e-3
         assert_allclose(left[200:800], pilot.gain[k] * wave[200:800], atol=1e-6)
 
 

@@ -13,21 +13,21 @@ from unifinf.models.trend.long_run_variance import (
     subseries_length,
     subseries_variance,
 )
-from unifinf.models.trend.pilot import Pilot
+from unifinf.models.trend.pilot import PilotFit
 
 
 @pytest.mark.parametrize("rho", [-0.5, 0, 0.8])
 def test_the_long_run_variance_survives_the_removal_of_a_trend(rho):
     periods = np.arange(500)
     series = np.sin(periods / 80) + autoregressive([rho], (60, 500))
-    found = [Pilot.of(values, periods, "epanechnikov").process.long_run_variance for values in series]
+    found = [PilotFit.of(values, periods, "epanechnikov").process.long_run_variance for values in series]
     assert np.median(found) == pytest.approx((1 - rho) ** -2, rel=0.15)
 
 
 def test_a_strong_wiggly_trend_is_not_mistaken_for_persistence():
     periods = np.arange(2000)
     values = 10 * np.sin(periods / 40) + autoregressive([0], (2000,))
-    assert Pilot.of(values, periods, "epanechnikov").process.long_run_variance == pytest.approx(1, rel=0.3)
+    assert PilotFit.of(values, periods, "epanechnikov").process.long_run_variance == pytest.approx(1, rel=0.3)
 
 
 @pytest.mark.parametrize("width", [1, 3, 8, 50])

@@ -9,7 +9,7 @@ from unifinf._typing import Array, State
 from unifinf.models.trend.autoregression import Autoregression
 from unifinf.models.trend.local_polynomial import TimeBlocks
 from unifinf.models.trend.long_run_variance import block_mean_covariance
-from unifinf.models.trend.pilot import Pilot
+from unifinf.models.trend.pilot import PilotFit
 from unifinf.models.trend.slow_component import Periodogram, SlowComponent, fit_slow_component
 from unifinf.models.trend.volatility import moving_variance, run_lengths
 
@@ -29,13 +29,13 @@ class ErrorModel:
     volatility: Array | None = None  # the variance in each run of observations, over its average
 
     @classmethod
-    def fit(cls, pilot: Pilot, values: Array) -> "ErrorModel":
+    def fit(cls, pilot: PilotFit, values: Array) -> "ErrorModel":
         """The volatility of the pilot's innovations; then the process, from a pilot weighted for it."""
         if not pilot.longest.variance > (1e-13 * np.abs(values).max()) ** 2:  # a series without noise
             return cls(pilot.process)
         volatility = moving_variance(pilot.innovations)
         if volatility is not None:
-            pilot = Pilot.of(values, pilot.periods, pilot.kernel, _by_observation(volatility, len(values)))
+            pilot = PilotFit.of(values, pilot.periods, pilot.kernel, _by_observation(volatility, len(values)))
         periodogram = Periodogram.of(pilot.residuals, pilot.gain)
         orders = sorted({0, 1, *(process.order for process in pilot.candidates)})
         return cls(

@@ -18,7 +18,7 @@ from unifinf.exceptions import DataWarning, InferenceWarning, warn
 from unifinf.models.trend.bandwidth import cp_bandwidth, gcv_bandwidth
 from unifinf.models.trend.error_model import ErrorModel
 from unifinf.models.trend.local_polynomial import KERNELS, nearest_distances
-from unifinf.models.trend.pilot import Pilot
+from unifinf.models.trend.pilot import PilotFit
 from unifinf.models.trend.results import TrendResults, TrendSettings
 from unifinf.models.trend.slopes import Slopes
 from unifinf.models.trend.time_series import TimeSeries, with_own_step
@@ -193,8 +193,8 @@ class LocalTrend:
         return self._series.y - self._slopes.coefficients @ self._series.x
 
     @cached_property
-    def _pilot(self) -> Pilot:
-        return Pilot.of(self._partial_resid, self._series.periods, self.kernel)
+    def _pilot(self) -> PilotFit:
+        return PilotFit.of(self._partial_resid, self._series.periods, self.kernel)
 
     @cached_property
     def _errors(self) -> ErrorModel:

@@ -25,7 +25,7 @@ _MOST_LAGS = 40
 
 
 @dataclass(frozen=True)
-class Pilot:
+class PilotFit:
     """A jackknifed local linear fit, and the autoregressions of its residuals."""
 
     periods: Array
@@ -35,7 +35,7 @@ class Pilot:
     residuals: Array  # each over its relative standard deviation
 
     @classmethod
-    def of(cls, values: Array, periods: Array, kernel: str, variances: Array | None = None) -> "Pilot":
+    def of(cls, values: Array, periods: Array, kernel: str, variances: Array | None = None) -> "PilotFit":
         """The pilot for errors with these relative variances, or with equal ones.
 
         It is wide, and BIC narrows it only on strong evidence: tying it to the chosen bandwidth would let an
@@ -93,7 +93,7 @@ class Pilot:
         return 1 - 2 * narrow / narrow[0] + wide / wide[0]
 
 
-def _narrowing(values: Array, periods: Array, kernel: str, variances: Array | None) -> Iterator[Pilot]:
+def _narrowing(values: Array, periods: Array, kernel: str, variances: Array | None) -> Iterator[PilotFit]:
     """Pilots from a bandwidth of 0.35 n^(-1/5) of the sample down, by factors of sqrt(2)."""
     nobs, span, least = len(periods), periods[-1] + 1, 1.5 * smallest_bandwidth(periods)
     bandwidths = [max(0.35 * nobs**-0.2 * span, least, _NARROWEST_PILOT / 2)]
@@ -104,7 +104,7 @@ def _narrowing(values: Array, periods: Array, kernel: str, variances: Array | No
     fits = (LocalPolynomial(periods, kernel, w, counts=weights).fit_with_leverage(values) for w in widths)
     for bandwidth, ((wide, wide_leverage), (fit, leverage)) in zip(bandwidths, pairwise(fits)):
         parameters = float(np.sum(2 * leverage - wide_leverage))
-        yield Pilot(periods, kernel, bandwidth, parameters, (values - (2 * fit - wide)) / scale)
+        yield PilotFit(periods, kernel, bandwidth, parameters, (values - (2 * fit - wide)) / scale)
 
 
 def _corrected(process: Autoregression, share: float) -> Autoregression:
