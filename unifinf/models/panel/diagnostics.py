@@ -1,21 +1,27 @@
 """What makes an estimator a poor choice for a panel, in words."""
 
 import numpy as np
+from scipy import special
 
 from unifinf._checks import listing
 from unifinf._typing import Array
 from unifinf.data.sample import Sample
 from unifinf.data.time.handmade import LAGS
 from unifinf.models.panel.instrumental import WEAK
-from unifinf.models.panel.panel_data import PanelData
+from unifinf.models.panel.panel_data import NEED_ROLES, PanelData
 from unifinf.models.panel.panel_fit import PanelFit
 from unifinf.models.panel.panel_sample import JACKKNIVES, TOO_SHORT
+from unifinf.models.panel.persistence import Persistence
 from unifinf.models.panel.roles import lag_detector, regressors
+from unifinf.models.panel.specification import MomentTest
 from unifinf.rows.binned import BinnedDesign
 
 # With fewer periods than this for the average entity, a correction leaves much of the bias.
 _SHORT = 6
 _NEAR_UNIT_ROOT = 0.95
+_UNINFORMATIVE = 0.5  # the length of an interval for the persistence
+_CONTRADICTION = 0.001
+_PERSISTENCE = "corrected persistence (the sum of the slopes on the outcome's lags, in levels)"
 
 
 def cautions(data: PanelData, regression: PanelFit) -> list[str]:
@@ -25,6 +31,8 @@ def cautions(data: PanelData, regression: PanelFit) -> list[str]:
         return []
     if name == "iv":
         return _of_roles(data) + _of_instruments(data, regression)
+    if name == "gmm":
+        return _of_instruments(data, regression) + _of_interval(regression.details.persistence)
     found = _of_roles(data) + _of_gaps(data) if name == "analytic" else []
     return found + _of_length(data, name) + _of_persistence(data, regression)
 
@@ -54,6 +62,25 @@ def _of_instruments(data: PanelData, regression: PanelFit) -> list[str]:
             "instruments=, or in a long panel use method='within'."
         )
     return found
+
+
+def _of_interval(found: Persistence | None) -> list[str]:
+    if found is None:
+        return []
+    if special.chdtrc(1, found.misfit) < _CONTRADICTION:
+        return [
+            "The moment conditions contradict each other (p < 0.001), so no estimate here can be trusted. The "
+            "usual cause is serial correlation in the errors: see serial_test(), and add lags of the outcome."
+        ]
+    interval = f"{found.center:.3f}, with a 95% interval from {found.low:.3f} to {found.high:.3f}"
+    if found.low > 1:
+        return [f"The {_PERSISTENCE} is {interval}, which is explosive. The model assumes a stable outcome."]
+    if found.high > 1 and (found.center >= _NEAR_UNIT_ROOT or found.high - found.low > _UNINFORMATIVE):
+        return [
+            f"The {_PERSISTENCE} is {interval}. This panel cannot tell it from a unit root, so report the "
+            "interval: the estimate is only its midpoint."
+        ]
+    return []
 
 
 def _of_gaps(data: PanelData) -> list[str]:
@@ -91,7 +118,7 @@ def _of_persistence(data: PanelData, regression: PanelFit) -> list[str]:
     if total is None or total < _NEAR_UNIT_ROOT:
         return []
     return [
-        f"The corrected persistence (the sum of the slopes on the outcome's lags, in levels) is {total:.3f}, "
+        f"The {_PERSISTENCE} is {total:.3f}, "
         f"{'which is explosive' if total > 1 else 'near a unit root'}. The correction assumes a stable "
         "outcome, so here it can overshoot or fall short, and its standard errors do not show that. Compare "
         "with the other values of bias_correction."
@@ -121,8 +148,43 @@ def _persistence(sample: Sample, fitted: Array) -> float | None:
     )
 
 
-def jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
+def assumptions(data: PanelData, fit: PanelFit) -> list[str]:
     """Notes for the summary alone."""
+    if fit.method in JACKKNIVES:
+        return _jackknife_limits(data.problem.lengths, fit.dependence.options.kind)
+    notes, found = [], fit.details.persistence
+    if fit.method == "gmm":
+        roles = zip(regressors(data.sample), data.dynamic.flags, data.lags.readers.flags)
+        if responding := [each.name for each, is_dynamic, is_lag in roles if is_dynamic and not is_lag]:
+            notes.append(
+                f"Taken as predetermined, as a test finds feedback from past errors: {', '.join(responding)}."
+            )
+    if fit.method in NEED_ROLES and data.exogenous:
+        why = ", as a test finds no feedback from past errors" * (fit.method == "gmm")
+        notes.append(f"Taken as strictly exogenous{why}: {', '.join(data.exogenous)}.")
+    if found is not None and found.high > 1 and not _of_interval(found):
+        notes.append(
+            "The 95% interval for the persistence reaches a unit root. The estimate is its midpoint."
+        )
+    return notes
+
+
+def verdicts(tests: list[MomentTest], data: PanelData) -> list[str]:
+    """What the specification tests mean, for the summary."""
+    if not tests or not any(data.lags.readers.flags + data.dynamic.flags + data.endogenous.flags):
+        return []
+    rejected = [test.name for test in tests if test.pvalue < 0.05 and not test.name.endswith("AR(1)")]
+    if not rejected:
+        return [
+            "Differenced errors are correlated by construction, so AR(1) should reject, and no other test."
+        ]
+    return [
+        f"{' and '.join(rejected)} reject{'s' * (len(rejected) == 1)} at 5%, which speaks against the model and its "
+        "estimates. If the errors are serially correlated, add lags of the outcome."
+    ]
+
+
+def _jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
     notes = []
     if cov_type != "cluster":
         notes.append(

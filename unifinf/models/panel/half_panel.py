@@ -11,7 +11,6 @@ from scipy import linalg
 from unifinf._linalg import indicator
 from unifinf._typing import Array
 from unifinf.basis.terms import Term
-from unifinf.covariance.dependence import Grouping
 from unifinf.estimators.estimate import Estimate
 from unifinf.estimators.least_squares import LeastSquares, normal_equations
 from unifinf.estimators.two_stage import row_runs, second_stage
@@ -59,15 +58,14 @@ def _pooled_fit(halves: PanelProblem, within: Estimate) -> tuple[Estimate, Array
 
 
 def jackknife(
-    level: AverageEffect, terms: Sequence[Term], groupings: Sequence[Grouping], *, pooled: bool
+    level: AverageEffect, terms: Sequence[Term], clusters: Sequence[tuple[Array, int]], *, pooled: bool
 ) -> tuple[Estimate, list[Array]]:
     """Twice the whole panel's fit less the mean of the halves', and the same of each cluster's influence.
 
     Each fit keeps its own residuals. With those of the corrected fit for all three, standard errors
-    would be a quarter too small at ten periods.
+    would be a quarter too small at ten periods. Each of `clusters` has the rows' labels and their number.
     """
     problem, weights = level.problem, level.no_weights(level.problem.nobs)
-    clusters = [grouping.codes(problem.rows) for grouping in groupings]
     influences = [np.zeros((count, weights.shape[1])) for _, count in clusters]
 
     def include(rows: Array, fit: Estimate, bread: Array) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from unifinf._checks import check_size
-from unifinf._linalg import dense, inverse_root
+from unifinf._linalg import dense, indicator, inverse_root
 from unifinf._typing import Array, Matrix
 from unifinf.basis import partition
 from unifinf.basis.family import GroupedBasis
@@ -29,7 +29,8 @@ from unifinf.exceptions import Unidentified
 from unifinf.models.panel.level import AverageEffect
 from unifinf.models.panel.panel_problem import PanelProblem
 from unifinf.models.panel.roles import Roles
-from unifinf.rows.blocks import add
+from unifinf.models.panel.specification import Moments
+from unifinf.rows.blocks import add, only_block
 
 # The lags of each regressor that serve as its instruments, however long the panel.
 DEPTH = 3
@@ -86,6 +87,28 @@ def arellano_bond(
     return level.impose(weights), first_stage
 
 
+def moment_conditions(
+    problem: PanelProblem, given: Instruments, fit: Estimate, terms: Sequence[Term]
+) -> Moments:
+    """The instruments times the differenced residuals, with any period effects as further coefficients."""
+    equations = _Differences(problem, terms, given)
+    sums, resid = equations.moments(), only_block(fit.blocks).resid
+    errors, periods = (
+        resid[equations.rows] - resid[equations.earlier[1]],
+        sums.instruments[:, : equations.nperiods],
+    )
+    if equations.nperiods:  # the residuals are net of the within estimates of these, not of this estimator's
+        root = inverse_root(sums.in_levels)
+        total = sum(errors[run] @ equations.instruments(run) for run in equations.runs)
+        errors -= np.linalg.lstsq(root.T @ periods, total @ root, rcond=None)[0][equations.periods]
+    entity, by_entity = problem.entity[equations.rows], np.zeros((len(problem.lengths), len(periods)))
+    for run in equations.runs:
+        first, last = entity[run][[0, -1]]
+        summing = indicator(entity[run] - first, last + 1 - first, errors[run])
+        by_entity[first : last + 1] += summing @ equations.instruments(run)
+    return Moments(by_entity, np.hstack([periods, sums.cross[:, np.flatnonzero(np.diag(fit.bread))]]))
+
+
 def _too_few(column: int) -> str:
     return (
         "The instruments do not identify the model. Each endogenous regressor needs an outside instrument "
@@ -109,8 +132,7 @@ class _Differences:
     def values(self) -> Array:
         """The regressors, then the outside instruments. The last row, which -1 picks, is zero."""
         rows = self.problem.rows
-        parts = [t.family.matrix(x, by, (0,) * len(x)) for t, x, by in zip(self.terms, rows.x, rows.by)]
-        parts += [self.problem.raw_controls().T, *self._outside()]
+        parts = [*self.problem.raw_regressors(self.terms), *self._outside()]
         starts = np.cumsum([0] + [part.shape[1] for part in parts])
         check_size("The instruments", len(rows) * starts[-1], "Use fewer bins or instruments.")
         values = np.zeros((len(rows) + 1, starts[-1]))
@@ -189,8 +211,7 @@ class _Differences:
 
     def moments(self) -> _InstrumentSums:
         squares, neighbours, cross, regressors = reduce(add, map(self._sums, self.runs))
-        size, whitening = sum(self.widths), self.problem.scaling.whitening
-        scaled = linalg.block_diag(np.eye(size - len(whitening)), whitening.T)
+        scaled = self.problem.to_raw(sum(self.widths))
         in_levels = 2 * squares - neighbours - neighbours.T
         return _InstrumentSums(squares, in_levels, cross @ scaled, scaled.T @ regressors @ scaled)
 

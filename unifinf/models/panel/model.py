@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import pandas as pd
 
@@ -19,6 +19,7 @@ from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row
 from unifinf.exceptions import DataWarning, InferenceWarning, warn, warned
 from unifinf.models.panel import panel_sample
 from unifinf.models.panel.bins import choose_bins
+from unifinf.models.panel.choice import Choice, choose
 from unifinf.models.panel.diagnostics import cautions
 from unifinf.models.panel.identifiers import identifiers
 from unifinf.models.panel.panel_data import PanelData
@@ -27,6 +28,7 @@ from unifinf.models.panel.results import PanelResults
 from unifinf.models.regression import RegressionModel, require_data, require_distinct
 from unifinf.storage.files import register
 
+Method = Literal["auto", "gmm", "within", "iv"]
 PanelCorrection = Literal["auto", "jackknife", "pooled", "analytic"] | None
 _CORRECTIONS = ("auto", "jackknife", "pooled", "analytic", None)
 
@@ -148,7 +150,7 @@ class DynamicPanel(RegressionModel):
         cov_type: CovType = "cluster",
         cov_kwds: CovKwds = None,
         *,
-        method: Literal["within", "iv"] = "within",
+        method: Method = "auto",
         bias_correction: PanelCorrection = "auto",
         small_sample: bool = True,
     ) -> PanelResults:
@@ -162,50 +164,69 @@ class DynamicPanel(RegressionModel):
         cov_kwds : dict, optional
             ``groups`` for clusters; ``maxlags`` (chosen if left out) and ``kernel`` for the HAC types;
             ``use_correction`` and ``df_correction``.
-        method : {"within", "iv"}
-            Least squares with the effects, or instrumental variables in first differences. The latter is
-            for short panels and for endogenous regressors.
+        method : {"auto", "gmm", "within", "iv"}
+            ``"gmm"`` has no bias from the effects, for any number of periods, and needs some 20 entities.
+            ``"within"`` is least squares with the effects, and a `bias_correction`. ``"iv"`` is instrumental
+            variables in first differences, for endogenous regressors. ``"auto"`` is ``"gmm"`` unless the
+            panel suits another better, and the summary says which and why. With a `bias_correction` other
+            than ``"auto"``, or with ``small_sample=False``, it is ``"within"``.
         bias_correction : {"auto", "jackknife", "pooled", "analytic", None}
             How the within estimator's bias, of order 1/T, is removed from the curve and the coefficients.
             ``"jackknife"`` fits each half of the panel by itself. ``"pooled"`` is that jackknife with the
             halves fitted together, each with its own effects. ``"analytic"`` is Lee's correction.
-            ``"auto"`` is ``"pooled"``, and no correction for ``method="iv"``.
+            ``"auto"`` is ``"pooled"`` for the within estimator. The other methods need no correction.
         small_sample : bool
             Calibrate bands and tests on curves for samples of ordinary size. False gives the published
-            large-sample procedure. The coefficients and their standard errors are the same either way.
+            large-sample procedure. For a given `method`, the coefficients and their standard errors are the
+            same either way.
 
         Returns
         -------
         PanelResults
         """
-        dataset, estimator = require_data(self._dataset), self._estimator(method, bias_correction)
+        dataset, small_sample = require_data(self._dataset), check_flag("small_sample", small_sample)
+        estimator = self._estimator(method, bias_correction, small_sample)
         options = CovarianceOptions.of(cov_type, cov_kwds)
-        small_sample = check_flag("small_sample", small_sample)
-        sample = panel_sample.panel_sample(
-            dataset, estimator, needs_of(options), cov_kwds, self._time_effects, self._instruments
-        )
-        data = PanelData.of(dataset, sample, options, estimator, self._endogenous)
-        dependence = dependence_of(options, data.prepared.units)
         by_default = ["nbins" not in call.options for call in dataset.terms.smooths]
-        counts = choose_bins(data.problem, dependence, by_default)
-        fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
-        notes = warned(bin_changes(fit), DataWarning) + warned(cautions(data, fit), InferenceWarning)
+
+        def prepare(estimator: str | None) -> PanelData:
+            sample = panel_sample.panel_sample(
+                dataset, estimator, needs_of(options), cov_kwds, self._time_effects, self._instruments
+            )
+            return PanelData.of(dataset, sample, options, estimator, self._endogenous)
+
+        def fit_by(data: PanelData, estimator: str | None) -> Choice:
+            dependence = dependence_of(options, data.prepared.units)
+            counts = choose_bins(data.problem, dependence, by_default)
+            fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
+            if estimator == "gmm" and data.find_feedback(fit):
+                fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
+            return Choice(data, fit)
+
+        data, fit, reason = (
+            choose(prepare, fit_by) if estimator == "auto" else fit_by(prepare(estimator), estimator)
+        )
+        if method == "auto" and estimator == "iv":
+            reason = "IV in first differences, because the model has endogenous= or instruments="
+        notes = [] if reason is None else [f"method='auto' chose {reason}."]
+        notes += warned(bin_changes(fit), DataWarning) + warned(cautions(data, fit), InferenceWarning)
         return PanelResults(self, data, fit, notes)
 
-    def _estimator(self, method: str, correction: str | None) -> str | None:
+    def _estimator(self, method: str, correction: str | None, small_sample: bool) -> str | None:
+        """The name that `PanelMethod` takes, or "auto" if the data are to decide."""
         check_choice("bias_correction", correction, _CORRECTIONS)
-        if check_choice("method", method, ("within", "iv")) == "iv":
-            if correction not in ("auto", None):
-                raise ValueError(
-                    f"bias_correction={correction!r} is for method='within'. With method='iv' the effects "
-                    "cause no bias: leave it out."
-                )
-            return "iv"
-        if self._endogenous or self._instruments:
+        is_instrumented = bool(self._endogenous or self._instruments)
+        if check_choice("method", method, get_args(Method)) == "auto" and correction == "auto":
+            return "iv" if is_instrumented else "auto" if small_sample else "pooled"
+        if method in ("iv", "gmm") and correction not in ("auto", None):
             raise ValueError(
-                "The within estimator cannot use endogenous= or instruments=. Fit with method='iv'."
+                f"bias_correction={correction!r} is for method='within'. With method={method!r} the effects "
+                "cause no bias: leave it out."
             )
-        return "pooled" if correction == "auto" else correction
+        if is_instrumented and method != "iv":
+            name = "method='gmm'" if method == "gmm" else "The within estimator"
+            raise ValueError(f"{name} cannot use endogenous= or instruments=. Fit with method='iv'.")
+        return method if method in ("iv", "gmm") else "pooled" if correction == "auto" else correction
 
     @classmethod
     def _load(cls, state: State) -> PanelResults:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,16 @@ from unifinf.data.dataset import Dataset
 from unifinf.data.sample import Sample, sample_facts
 from unifinf.models.panel import panel_sample
 from unifinf.models.panel.analytic import Ahead
+from unifinf.models.panel.feedback import responds
 from unifinf.models.panel.instrumental import Instruments
-from unifinf.models.panel.panel_fit import PanelMethod
+from unifinf.models.panel.outcome_lags import OutcomeLags
+from unifinf.models.panel.panel_fit import PanelFit, PanelMethod
 from unifinf.models.panel.panel_problem import PanelProblem
 from unifinf.models.panel.roles import Classifier, Roles, as_roles, regressors
 from unifinf.rows.prepared import InMemorySample
 
 # The estimators that must know which regressors depend on errors.
-NEED_ROLES = ("analytic", "iv")
+NEED_ROLES = ("analytic", "iv", "gmm")
 _SAVED = ("has_past_outcome", "ahead", "entities_dropped", "unused")
 
 
@@ -50,7 +53,9 @@ class PanelData:
         data = cls(sample, options)
         data.dynamic = data.endogenous = as_roles(sample, (False for _ in regressors(sample)))
         data.has_past_outcome = False
-        if estimator in NEED_ROLES:
+        if estimator == "gmm":
+            data.dynamic, data.has_past_outcome = data.lags.readers, any(data.lags.readers.flags)
+        elif estimator in NEED_ROLES:
             data._classify(Classifier(dataset, sample, endogenous), estimator)
         data.ahead = (
             panel_sample.values_ahead(dataset, sample, data.dynamic) if estimator == "analytic" else None
@@ -71,6 +76,23 @@ class PanelData:
                 f"regressors depend on past errors, and finds none. Write a lag as lag(y), or {other}."
             )
 
+    @cached_property
+    def lags(self) -> OutcomeLags:
+        return OutcomeLags.of(self.sample, self.problem)
+
+    def find_feedback(self, fit: PanelFit) -> bool:
+        """Mark the regressors that the fit took as strictly exogenous and that are not. True if there are any."""
+        flags, every, order = np.array(self.dynamic.flags), regressors(self.sample), self.problem.rows.order
+        if flags.all():
+            return False
+        tested = np.flatnonzero(~flags)
+        values = [every[number].values[:, order] for number in tested]
+        flags[tested] = responds(
+            self.problem, fit.center.estimate, fit.entity_influences(self.problem), values
+        )
+        self.dynamic = as_roles(self.sample, flags.tolist())
+        return bool(flags[tested].any())
+
     def state(self) -> State:
         roles = {"dynamic": asdict(self.dynamic), "endogenous": asdict(self.endogenous)}
         return roles | {name: getattr(self, name) for name in _SAVED}
@@ -89,7 +111,7 @@ class PanelData:
         outside = np.reshape(list(self.sample.extra.values()), (-1, nobs))[:, order]
         instruments = Instruments(self.dynamic, self.endogenous, outside)
         if self.ahead is None:
-            return PanelMethod(name, instruments)
+            return PanelMethod(name, instruments, lags=self.lags if name == "gmm" else None)
         ahead, count = [values[:, order] for values in self.ahead], len(self.sample.smooths)
         return PanelMethod(name, instruments, Ahead(ahead[:count], np.reshape(ahead[count:], (-1, nobs))))
 

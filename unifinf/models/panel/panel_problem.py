@@ -1,15 +1,21 @@
 """A panel made ready for least squares: its entities, its periods, and where its level is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
-from unifinf._typing import Array
+from unifinf._linalg import indicator
+from unifinf._typing import Array, Matrix
+from unifinf.basis.terms import Term
 from unifinf.data.sample import Sample
 from unifinf.rows.blocks import InMemory, Rows, only_block
 from unifinf.rows.effects import Effects
 from unifinf.rows.problem import Problem
+
+_COLUMNS_AT_ONCE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +78,33 @@ class PanelProblem(Problem):
         result[order] = np.where(keys[found] == keys - steps, order[found], -1)
         return result
 
+    @cached_property
+    def histories(self) -> list[Array]:
+        """The rows of each entity in time order: for each length, a matrix with a row for each entity."""
+        return self._by_length(self.places == 0)
+
+    @cached_property
+    def spells(self) -> list[Array]:
+        """The same for the runs of consecutive periods."""
+        return self._by_length(self.earlier(1) < 0)
+
+    def _by_length(self, is_first: Array) -> list[Array]:
+        starts = np.flatnonzero(is_first[self.in_time_order])
+        lengths = np.diff(starts, append=self.nobs)
+        return [self.in_time_order[starts[lengths == n, None] + np.arange(n)] for n in np.unique(lengths)]
+
+    def by_entity(self, weights: Array, values: Array) -> Array:
+        """For each entity, the sum over its rows of a matrix's rows times a value."""
+        return indicator(self.entity, len(self.lengths), values) @ weights
+
+    def within(self, columns: Array) -> Array:
+        """Take the effects out of each column of a matrix, in place."""
+        assert self.effects is not None
+        for start in range(0, columns.shape[1], _COLUMNS_AT_ONCE):
+            some = columns[:, start : start + _COLUMNS_AT_ONCE]
+            some -= self.effects.summing.T @ self.effects.of(some.T)
+        return columns
+
     def part(self, kept: Array, entity: Array) -> "PanelProblem":
         """Some rows, with effects of their own for these entities, on the whole sample's bases and scale."""
         rows, controls = self.rows, self.rows.controls[:, kept]
@@ -89,3 +122,14 @@ class PanelProblem(Problem):
     def raw_controls(self) -> Array:
         """The controls less their means, each by itself: whitening mixes lags with exogenous variables."""
         return np.linalg.solve(self.scaling.whitening, self.rows.controls)
+
+    def raw_regressors(self, terms: Sequence[Term]) -> list[Matrix]:
+        """The basis of each term, then the raw controls, with a column for each coefficient."""
+        rows = self.rows
+        bases = [t.family.matrix(x, by, (0,) * len(x)) for t, x, by in zip(terms, rows.x, rows.by)]
+        return [*bases, self.raw_controls().T]
+
+    def to_raw(self, size: int) -> Array:
+        """The map from so many coefficients of a fit to those of the raw regressors."""
+        whitening = self.scaling.whitening
+        return linalg.block_diag(np.eye(size - len(whitening)), whitening.T)

@@ -1,34 +1,39 @@
 """Dynamic panels with fixed effects: the results."""
 
-from functools import wraps
+from dataclasses import replace
+from functools import cached_property, partial, wraps
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from unifinf._checks import check_share
+from unifinf._checks import check_integer, check_share
 from unifinf._typing import At, DataLike, Facts, State, TermName
 from unifinf.curves.description import inference_words, term_facts
 from unifinf.curves.held import term_number
 from unifinf.data.formulas.parsing import parse_formula
 from unifinf.data.formulas.recipe import NewRows
 from unifinf.data.frames.tables import as_frame
+from unifinf.exceptions import InferenceWarning, warned
 from unifinf.inference.curve import Curve
 from unifinf.inference.hypotheses import CurveTest
 from unifinf.inference.nulls import NullModel
 from unifinf.models.base import Results
 from unifinf.models.curve_methods import CurveMethods
 from unifinf.models.panel.analytic import truncation
-from unifinf.models.panel.diagnostics import jackknife_limits
+from unifinf.models.panel.diagnostics import assumptions, verdicts
 from unifinf.models.panel.identifiers import with_identifiers
 from unifinf.models.panel.linearity import LinearityTest, linearity
-from unifinf.models.panel.panel_data import NEED_ROLES, PanelData
+from unifinf.models.panel.long_run import long_run_effects
+from unifinf.models.panel.panel_data import PanelData
 from unifinf.models.panel.panel_fit import PanelFit
-from unifinf.models.panel.panel_sample import JACKKNIVES
+from unifinf.models.panel.specification import MomentTest, Untestable, hansen, serial_correlation, tests_table
 from unifinf.models.regression import RegressionMethods, RegressionModel
-from unifinf.report.summary import Column, Summary
+from unifinf.report.summary import Column, Summary, Table, coefficient_table
+from unifinf.rows.blocks import only_block
 
 _CORRECTIONS = {"jackknife": "half-panel jackknife", "pooled": "pooled jackknife"}
+_UNBOUNDED = "A unit root is not rejected, so the data set no bound on the long-run effects."
 
 
 class PanelResults(RegressionMethods, Results):
@@ -76,19 +81,127 @@ class PanelResults(RegressionMethods, Results):
         """The effect of each period, with an average of zero over the rows; None if the model has none."""
         return self._effects[1].values.copy() if len(self._effects) > 1 else None
 
-    @property
+    @cached_property
     def rsquared_within(self) -> float:
-        """The share that the regressors explain of the variance which the effects leave."""
+        """The squared correlation of the outcome with the regressors' part of the fit, both less the effects.
+
+        This is the within R-squared of Stata's xtreg. For least squares it is the share explained of the
+        variance that the effects leave, and for any estimator it lies between 0 and 1.
+        """
         problem = self._panel.problem
-        assert problem.effects is not None
-        total = np.var(problem.effects.removed(problem.rows.y[None])) * self.nobs
-        return 1 - self.ssr / total if total > 0 else np.nan
+        outcome = problem.within(problem.rows.y[:, None].copy())[:, 0]
+        fitted = outcome - only_block(self._solution.estimate.blocks).resid
+        if not outcome.any():
+            return np.nan
+        return min(float((outcome @ fitted) ** 2 / (outcome @ outcome) / max(fitted @ fitted, 1e-300)), 1.0)
+
+    @property
+    def rsquared(self) -> float:
+        """The same as `rsquared_within`, so that every table of results shows one R-squared."""
+        return self.rsquared_within
+
+    @property
+    def rsquared_adj(self) -> float:
+        """The within R-squared, adjusted for the number of coefficients beside the effects."""
+        assert self._panel.problem.effects is not None
+        return 1 - (1 - self.rsquared) * (self.nobs - self._panel.problem.effects.rank) / self.df_resid
+
+    @property
+    def rsquared_inclusive(self) -> float:
+        """The share of the outcome's variance that the regressors and the effects explain together."""
+        return super().rsquared
+
+    @property
+    def method(self) -> str:
+        """The estimator, named or chosen: "gmm", "within" or "iv"."""
+        return str(self._fit.method) if self._fit.method in ("gmm", "iv") else "within"
 
     @property
     def first_stage_f(self) -> float | None:
-        """With ``method="iv"``: the F statistic of the worst predicted combination of the regressors."""
+        """With instruments: the F statistic of the worst predicted combination of the regressors.
+
+        For GMM that leaves out the persistence, whose interval allows for weak instruments. It is None if
+        nothing else is instrumented.
+        """
         first_stage = self._fit.details.first_stage
-        return None if first_stage is None else first_stage.strength
+        return None if first_stage is None or np.isinf(first_stage.strength) else first_stage.strength
+
+    def serial_test(self, order: int = 2) -> MomentTest:
+        """Arellano and Bond's test for serial correlation in the differenced errors.
+
+        Every estimator here needs errors without serial correlation. Their differences are then correlated
+        at order 1, and at no higher order. The test takes the entities as independent, whatever `cov_type`.
+
+        Parameters
+        ----------
+        order : int
+            The distance between the two differences, in periods.
+
+        Returns
+        -------
+        MomentTest
+            With ``statistic``, which is standard normal under the null, ``pvalue`` and ``summary()``.
+
+        References
+        ----------
+        Arellano, M. and Bond, S. (1991). Some tests of specification for panel data. Equations 8 and 9.
+        """
+        problem, order = self._panel.problem, check_integer("order", order, 1)
+        return serial_correlation(
+            problem, self._solution.estimate, self._fit.entity_influences(problem), order
+        )
+
+    def overid_test(self) -> MomentTest:
+        """Hansen's test that the instruments are valid, for the methods "gmm" and "iv".
+
+        The statistic is the least value of the two-step GMM objective, with weights clustered by entity.
+
+        Returns
+        -------
+        MomentTest
+            With ``statistic``, which is chi-squared under the null, ``df``, ``pvalue`` and ``summary()``.
+
+        References
+        ----------
+        Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+        """
+        if self._fit.details.moments is None:
+            raise Untestable(
+                "The within estimator has no instruments to test. Fit with method='gmm' or 'iv'."
+            )
+        return hansen(self._panel.problem, self._solution.estimate, self._fit.details.moments())
+
+    def long_run_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """What a lasting unit change in each linear regressor does to the outcome in the end.
+
+        That is the sum of the coefficients of the regressor and its lags, over one less the persistence. If
+        the outcome is a change, as in ``diff(y) ~ lag(y) + x``, it is the effect on the level. The standard
+        errors are by the delta method. If a unit root is not rejected, the data set no bound on the effects:
+        the intervals are then infinite, with a warning.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row for each regressor, and the columns coef, se, z, pvalue, lower and upper.
+        """
+        frame = self._long_run(check_share("alpha", alpha))
+        if frame is None:
+            raise ValueError(
+                "Long-run effects need another linear regressor, and lags of the outcome that enter only "
+                "linearly, as in 'y ~ lag(y) + x'."
+            )
+        warned([_UNBOUNDED] * bool(np.isinf(frame["upper"]).any()), InferenceWarning)
+        return frame
+
+    def _long_run(self, alpha: float) -> pd.DataFrame | None:
+        names = self._panel.problem.control_names
+        coefficients, cov = self.params[names].to_numpy(), self.cov_params().loc[names, names].to_numpy()
+        return long_run_effects(self._panel.sample, self._panel.lags, coefficients, cov, alpha)
 
     def _left_out(self) -> list[pd.Index]:
         return self._panel.unused
@@ -141,12 +254,12 @@ class PanelResults(RegressionMethods, Results):
             if name == "analytic":
                 correction = f"analytic (J = {truncation(self._panel.problem)})"
             return [("Method", "within"), ("Bias Correction", correction)]
-        outside = ", ".join(self._panel.sample.extra)
+        outside, strength = ", ".join(self._panel.sample.extra), self.first_stage_f
         return [
-            ("Method", "IV in first differences"),
-            ("Instrumented", ", ".join(self._panel.instrumented)),
+            ("Method", "GMM" if name == "gmm" else "IV in first differences"),
+            ("Instrumented", ", ".join(self._panel.instrumented) or "nothing"),
             ("Instruments", f"{first_stage.rank:,}" + f" (outside: {outside})" * bool(outside)),
-            ("First-stage F", f"{first_stage.strength:,.1f}"),
+            *([] if strength is None else [("First-stage F", f"{strength:,.1f}")]),
         ]
 
     def _facts(self) -> Facts:
@@ -165,7 +278,7 @@ class PanelResults(RegressionMethods, Results):
         ]
 
     def summary(self, *, alpha: float = 0.05, basis: bool = False) -> Summary:
-        """The sample and the choices made, the linear coefficients, and a test on each curve.
+        """The sample and the choices made, the coefficients and long-run effects, and the tests.
 
         Parameters
         ----------
@@ -182,11 +295,30 @@ class PanelResults(RegressionMethods, Results):
         tables, notes = self._summary_tables(alpha, basis, tests_zero=False), self._notes + self._data.notes()
         if self._fit.terms:
             notes.append("Curves are at the average effect, and at the means of any other regressors.")
-        if self._fit.method in NEED_ROLES and self._panel.exogenous:
-            notes.append(f"Taken as strictly exogenous: {', '.join(self._panel.exogenous)}.")
-        if self._fit.method in JACKKNIVES:
-            notes += jackknife_limits(self._panel.problem.lengths, self.cov_type)
+        notes += assumptions(self._panel, self._fit)
+        for more_tables, more_notes in (self._long_run_part(alpha), self._tests_part()):
+            tables, notes = tables + more_tables, notes + more_notes
         return Summary("Dynamic Panel Results", self._facts(), tables, notes)
+
+    def _long_run_part(self, alpha: float) -> tuple[list[Table], list[str]]:
+        if (frame := self._long_run(alpha)) is None:
+            return [], []
+        if np.isinf(frame["upper"]).any():
+            return [], [_UNBOUNDED]
+        table = coefficient_table(list(frame.index), frame.to_numpy(), alpha, use_t=False)
+        return [replace(table, header=["Long-run effect", *table.header[1:]])], []
+
+    def _tests_part(self) -> tuple[list[Table], list[str]]:
+        tests, notes = [], []
+        wanted = [partial(self.serial_test, 1), self.serial_test] + [self.overid_test] * (
+            self.method != "within"
+        )
+        for test in wanted:
+            try:
+                tests.append(test())
+            except Untestable as error:
+                notes.append(str(error))
+        return [tests_table(tests)] * bool(tests), verdicts(tests, self._panel) + notes
 
     def _column(self) -> Column:
         method = dict(self._method_facts())

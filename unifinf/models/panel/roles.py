@@ -7,8 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
+import numpy as np
+
 from unifinf._checks import listing, suggestion
 from unifinf._typing import Array
+from unifinf.basis.terms import Term
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.expressions import names_in
 from unifinf.data.frames.columns import plain
@@ -28,6 +31,11 @@ class Roles:
     @property
     def flags(self) -> list[bool]:
         return [*self.terms, *self.controls]
+
+    def columns(self, terms: Sequence[Term]) -> Array:
+        """A flag for each coefficient of these binned terms and of the controls."""
+        widths = [term.family.size for term in terms] + [1] * len(self.controls)
+        return np.repeat(np.array(self.flags, dtype=bool), widths)
 
 
 @dataclass(frozen=True)
@@ -132,7 +140,7 @@ class Classifier:
         """In an endogenous regressor only another variable's lag counts, so x - lag(x) is as diff(x)."""
         if not self.is_endogenous(regressor):
             is_lag = any(self._latest_endogenous(regressor, name) > -math.inf for name in self.named)
-            return is_lag or _has_lag(regressor) or self.reads_past_outcome(regressor)
+            return is_lag or has_lag(regressor) or self.reads_past_outcome(regressor)
         others = regressor.variables.difference(self.named) if len(regressor.variables) > 1 else set()
         return any(name in self._handmade_lags or self._latest(regressor, name) < 0 for name in others)
 
@@ -175,5 +183,5 @@ class Classifier:
         return None
 
 
-def _has_lag(regressor: Regressor) -> bool:
+def has_lag(regressor: Regressor) -> bool:
     return any("lag" in names_in(code)[1] for code in regressor.codes)
