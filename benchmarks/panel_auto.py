@@ -192,21 +192,20 @@ def robust_row(design, reps, seed):
             "warned %": 100 * is_warned
         }
         if design.x is not None:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", uif.InferenceWarning)
                 low, high = fit.long_run_effects().loc["x", ["lower", "upper"]]
             own |= dict(zip(("x %", "x width"), interval(fit, "x", SLOPE)))
             own["long run %"] = 100 * (low <= SLOPE / (1 - design.rho) <= high)
         results.append(own)
     frame = pd.DataFrame(results)
     row = {name: values.median() if "width" in name else values.mean() for name, values in frame.items()}
-    pooled = np.array(
-        [interval(f, "lag(y)", design.rho) for f, _ in fits(design, reps // 5, seed, method="within")]
-    )
-    return (
-        {"design": str(design)}
-        | row
-        | {"jackknife %": pooled[:, 0].mean(), "its width": np.median(pooled[:, 1])}
-    )
+    if getattr(design, "periods", 4) >= 4:
+        pooled = [
+            interval(f, "lag(y)", design.rho) for f, _ in fits(design, reps // 5, seed, method="within")
+        ]
+        row |= {"jackknife %": np.mean(pooled, axis=0)[0], "its width": np.median(pooled, axis=0)[1]}
+    return {"design": str(design)} | row
 
 
 def tests_row(design, reps, seed):

@@ -1,6 +1,6 @@
 """Coverage of 95% bands in dynamic panels, on the central 95% of the lagged outcome.
 
-    python benchmarks/panel_coverage.py [--reps 1000] [--jobs 1] [--table main|methods|harder|iv]
+    python benchmarks/panel_coverage.py [--reps 1000] [--jobs 1] [--table main|short|methods|harder|iv]
 
 The models are those of Lee's section 5. The bands are for the curve at the average effect, for the curve
 less its value at 0, and for its slope. The half-width and the root mean squared error are those of the
@@ -8,7 +8,8 @@ second: medians over samples, of means over the grid. "Not linear" is how often 
 5%, which in M1 is its size.
 
 main     the default fit: four models, three shapes of panel and an unbalanced one
-methods  each correction, the published procedure and the paper's covariance, in M1
+short    the default fit: all five models, with 1,000 entities and six periods
+methods  the default, each correction, the published procedure and the paper's covariance, in M1
 harder   few periods, few entities, Driscoll-Kraay, a kink, a wavy curve and a drifting panel
 iv       method="iv" with five periods, as the entities grow
 """
@@ -45,7 +46,7 @@ class Design:
 
 
 PUBLISHED = {"cov_type": "nonrobust", "bias_correction": "analytic", "small_sample": False}
-METHODS = [{"bias_correction": name} for name in (None, "analytic", "jackknife", "pooled")]
+METHODS = [{}] + [{"bias_correction": name} for name in (None, "analytic", "jackknife", "pooled")]
 METHODS += [PUBLISHED, {"small_sample": False}, {"cov_type": "nonrobust"}]
 TABLES = {
     "main": [
@@ -53,6 +54,7 @@ TABLES = {
         for shape in ((100, 50), (100, 20), (200, 10), (150, 25, True))
         for model in SMOOTH
     ],
+    "short": [Design(model, 1000, 6) for model in MODELS],
     "methods": [Design("M1", 200, 10, options=each) for each in METHODS],
     "harder": [
         *(Design("M1", *shape) for shape in ((300, 6), (500, 4), (5000, 6), (20, 40))),

@@ -106,7 +106,9 @@ class _Search:
 
     @cached_property
     def interval(self) -> Persistence:
-        found = persistence_interval(self._moments, self._within_equation, self._lowest, self.moment.longest)
+        found = persistence_interval(
+            self._moments, self._within_equation, self._lowest, self._problem.lengths
+        )
         # Conditions that contradict each other can leave a sliver. No estimator is more precise than it
         # would be if the instruments did not move with the coefficients.
         slopes = -self.moment.resid[1] @ self._instruments(found.center)

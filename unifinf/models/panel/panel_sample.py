@@ -56,7 +56,11 @@ def _long_enough(dataset: Dataset, estimator: str | None, keep: Array) -> Array:
                 "method='iv' needs two consecutive periods after lags are taken, and no entity has them. "
                 + (_gaps_advice(dataset) or "With one lag, that is three periods of data.")
             )
-        remedy = "Use method='iv', which suits short panels." if lengths.max() > 1 else "Check entity=."
+        remedy = (
+            "Use method='gmm' or method='iv', which suit short panels."
+            if lengths.max() > 1
+            else "Check entity=."
+        )
         raise ValueError(
             f"{needs} needs {fewest} periods of an entity after lags are taken, but the longest has "
             f"{lengths.max()}. {_gaps_advice(dataset) or remedy}"

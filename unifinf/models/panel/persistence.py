@@ -44,28 +44,38 @@ def statistic(moments: Array) -> float:
 
 
 def persistence_interval(
-    moments: Callable[[float], Array], within_equation: Callable[[float], float], lowest: float, periods: int
+    moments: Callable[[float], Array],
+    within_equation: Callable[[float], float],
+    lowest: float,
+    lengths: Array,
 ) -> Persistence:
     """Search from `lowest` to 1, and beyond it as far as the corrected within equation keeps falling."""
     objective = cache(lambda value: statistic(moments(value)))
-    nodes = list(1 - (1 - lowest) * np.linspace(1, 0, 11) ** 2)
+    nodes = (1 - (1 - lowest) * np.linspace(1, 0, 11) ** 2).tolist()
     best = _minimum(objective, nodes)
-    if objective(1.0) < objective(best) + NORMAL_QUANTILE**2 or within_equation(1.0) > 0:
-        if (highest := _turning_point(within_equation, periods)) > 1:
-            nodes += list(1 + (highest - 1) * np.linspace(0, 1, 6)[1:] ** 2)
-            best = _minimum(objective, nodes)
-    nodes = sorted({*nodes, best})
+    reaches_one = objective(1.0) < objective(best) + _critical(best, lengths) ** 2 or within_equation(1.0) > 0
+    if reaches_one and (highest := _turning_point(within_equation, lengths.max())) > 1:
+        nodes += (1 + (highest - 1) * np.linspace(0, 1, 6)[1:] ** 2).tolist()
+        best = _minimum(objective, nodes)
+    nodes, critical = sorted({*nodes, best}), _critical(best, lengths)
 
     def excess(value: float) -> float:
-        return max(objective(value) - objective(best), 0) ** 0.5 - NORMAL_QUANTILE
+        return max(objective(value) - objective(best), 0) ** 0.5 - critical
 
-    first, *_, last = [k for k, value in enumerate(nodes) if excess(value) < 0] * 2
+    inside = [k for k, value in enumerate(nodes) if excess(value) < 0]
+    first, last = inside[0], inside[-1]
     low = optimize.brentq(excess, *nodes[first - 1 : first + 1], xtol=1e-9) if first else lowest
     if last + 1 < len(nodes):
         high = optimize.brentq(excess, *nodes[last : last + 2], xtol=1e-9)
     else:
         high = max(nodes[-1], 1 + _OVERHANG * (1 - low))
     return Persistence(low, high, best, objective(best))
+
+
+def _critical(persistence: float, lengths: Array) -> float:
+    """The normal quantile, with an allowance for a few long and persistent series, set by simulation."""
+    allowance = np.clip(persistence, 0, 1) ** 2 * min(lengths.mean(), 40) / (4 * len(lengths))
+    return NORMAL_QUANTILE * float(np.sqrt(1 + allowance))
 
 
 def _minimum(function: Callable[[float], float], nodes: list[float]) -> float:

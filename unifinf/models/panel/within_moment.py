@@ -67,15 +67,16 @@ class WithinMoment:
             for rows in usable_spells(problem)
         ]
         self._entity = np.concatenate([problem.entity[each.rows[:, 0]] for each in self._spells])
-        self.longest = self._spells[-1].rows.shape[1]
-        self._responses = lags.responses(self.longest)
+        periods = np.arange(self._spells[-1].rows.shape[1])
+        self._responses = lags.responses(len(periods))
+        # An error moves no lag in its own period, so the response at distance 0 also fills the upper triangle.
+        self._distance = np.maximum(periods[:, None] - periods, 0)
 
     def _response(self, persistence: float) -> Array:
         """The matrix that carries the errors of a spell into the lag."""
-        zeros, first = np.zeros(self.longest), np.eye(self.longest, 1)[:, 0]
-        recursion = linalg.toeplitz(first - _at(self._theta, persistence) @ self._responses, zeros)
-        path = linalg.solve_triangular(recursion, self._theta[1] @ self._responses, lower=True)
-        return linalg.toeplitz(path, zeros)
+        feedback = (_at(self._theta, persistence) @ self._responses)[self._distance]
+        path, _ = linalg.lapack.dtrtrs(-feedback, self._theta[1] @ self._responses, lower=True, unitdiag=True)
+        return path[self._distance]
 
     def _parts(self, persistence: float) -> Iterator[tuple[_Spells, Array, Array, Array, Array]]:
         """For each length: the spells, the response, the residuals, the instrument and its correction."""
