@@ -56,3 +56,23 @@ def dummies(*labels):
 
 def residualized(values, on):
     return values - on @ np.linalg.lstsq(on, values, rcond=None)[0]
+
+
+def autoregression(
+    rho, entities, periods, *, seed=0, slope=0.0, feedback=0.0, start=None, sd=1.0, moving_average=0.0
+):
+    """y = rho lag(y) + slope x + effect + error. `sd` is for each period, and `start` replaces y[0]."""
+    rng = np.random.default_rng(seed)
+    effect, noise = rng.standard_normal(entities), rng.standard_normal((periods + 51, entities))
+    noise[-periods:] *= np.reshape(sd, (-1, 1))
+    noise[1:] += moving_average * noise[:-1]
+    y, x = np.zeros((2, *noise.shape))
+    for t in range(1, len(y)):
+        x[t] = x[t - 1] / 2 + effect / 2 + feedback * noise[t - 1] + rng.standard_normal(entities)
+        y[t] = start if t == 50 and start is not None else rho * y[t - 1] + slope * x[t] + effect + noise[t]
+    time, entity = np.divmod(np.arange(entities * (periods + 1)), entities)
+    return pd.DataFrame({"id": entity, "t": time, "y": y[50:].ravel(), "x": x[50:].ravel()})
+
+
+def words(res):
+    return " ".join(res.summary().as_text().split())

@@ -11,7 +11,8 @@ from tests.models.panel.panels import CURVE, bend, panel, simulate
 
 FORMULA = "y ~ s(lag(y), nbins=3) + x"
 ESTIMATORS = [
-    {},
+    {"method": "gmm"},
+    {"method": "within"},
     {"bias_correction": "jackknife"},
     {"bias_correction": "analytic"},
     {"bias_correction": None},
@@ -189,22 +190,22 @@ def test_covariances_agree_on_independent_errors(cov_type, cov_kwds, options):
 def test_short_entities_are_dropped_and_counted():
     data = simulate()
     short = data[(data["id"] > 2) | (data["t"] <= data["id"] * 2 - 1) | (data["t"] == 0)]  # 0, 1 and 3 rows
-    res = panel(FORMULA, short).fit()
+    res = panel(FORMULA, short).fit(method="within")
     text = " ".join(res.summary().as_text().split())
     assert "Entities Dropped: 3" in text and "4 in entities too short to use" in text
-    assert_allclose(res.params, panel(FORMULA, data[data["id"] > 2]).fit().params)
+    assert_allclose(res.params, panel(FORMULA, data[data["id"] > 2]).fit(method="within").params)
     assert list(panel(FORMULA, short).fit(bias_correction=None).effects.index[:2]) == [2, 3]
 
 
 def test_a_short_panel_is_pointed_to_instruments():
     with pytest.raises(ValueError, match=r"longest has 3.*method='iv'"):
-        panel(FORMULA, simulate(50, 3)).fit()
+        panel(FORMULA, simulate(50, 3)).fit(method="within")
     with pytest.warns(uif.InferenceWarning, match="5 periods.*method='iv'"):
-        panel(FORMULA, simulate(50, 5)).fit()
+        panel(FORMULA, simulate(50, 5)).fit(method="within")
     data = simulate(100)
     with pytest.warns(uif.InferenceWarning, match="270 rows.*method='iv'"):
-        panel(FORMULA, data[(data["id"] < 10) | (data["t"] < 4)]).fit()
-    assert "method='iv'" in panel("y ~ lag(y)", simulate(300, 6)).fit().summary().as_text()
+        panel(FORMULA, data[(data["id"] < 10) | (data["t"] < 4)]).fit(method="within")
+    assert "method='iv'" in panel("y ~ lag(y)", simulate(300, 6)).fit(method="within").summary().as_text()
 
 
 def test_a_duplicate_pair_is_shown():
@@ -220,10 +221,13 @@ def test_a_duplicate_pair_is_shown():
         (FORMULA, {"time": None, "time_effects": True}, {}, "Pass time="),
         ("y ~ 1", {}, {}, "no regressor"),
         ("y ~ lag(y) + g", {}, {}, "g is absorbed"),
-        (FORMULA, {}, {"method": "gmm"}, "not one of"),
+        (FORMULA, {}, {"method": "ols"}, "not one of"),
+        (FORMULA, {}, {"method": "gmm", "bias_correction": "pooled"}, "leave it out"),
+        (FORMULA, {"endogenous": "x"}, {"method": "gmm"}, "Fit with method='iv'"),
+        (FORMULA, {"predetermined": "w"}, {}, "predetermined names 'w'"),
         (FORMULA, {}, {"bias_correction": "jacknife"}, "Did you mean 'jackknife'"),
         (FORMULA, {}, {"method": "iv", "bias_correction": "analytic"}, "leave it out"),
-        (FORMULA, {"endogenous": "x"}, {}, "Fit with method='iv'"),
+        (FORMULA, {"endogenous": "x"}, {"method": "within"}, "Fit with method='iv'"),
         (FORMULA, {"endogenous": "w"}, {"method": "iv"}, "not on the right-hand side"),
         (FORMULA, {"instruments": "nothing"}, {"method": "iv"}, "'nothing'"),
         ("y ~ x", {}, {"method": "iv"}, "finds none"),
@@ -252,7 +256,7 @@ def test_what_has_no_curve_or_no_bend_cannot_be_tested(data):
 @each_estimator
 @pytest.mark.parametrize("formula", ["y ~ s(lag(y)) + x", "y ~ lag(y) + x"])
 def test_saved_results_are_the_same(data, formula, options, tmp_path):
-    instruments = {"endogenous": "x", "instruments": "z"} if "method" in options else {}
+    instruments = {"endogenous": "x", "instruments": "z"} if options.get("method") == "iv" else {}
     data = data.assign(z=data["x"].round())
     res = panel(formula, data, time_effects=True, **instruments).fit(**options)
     res.save(tmp_path / "fit")
@@ -265,7 +269,7 @@ def test_saved_results_are_the_same(data, formula, options, tmp_path):
 
 def test_summary_table_and_plot(data, res):
     linear = panel("y ~ lag(y) + x", data).fit(method="iv")
-    assert "pooled jackknife" in res.summary().as_latex()
+    assert "GMM" in res.summary().as_latex()
     assert "sup-t" in res.summary().as_text() and "sup-t" not in linear.summary().as_text()
     table = uif.table([res, linear], tablefmt="text")
     assert all(

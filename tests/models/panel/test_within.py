@@ -4,6 +4,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+import unifinf as uif
 from tests.models.panel.panels import (
     CURVE,
     contrasts,
@@ -39,7 +40,7 @@ def test_uncorrected_fit_is_least_squares_with_dummies(time_effects, cov_type):
     assert_allclose(cov, expected.cov_params().iloc[:6, :6], atol=1e-8)
     assert_allclose(res.fittedvalues[rows.index], expected.fittedvalues, atol=1e-8)
     assert (res.nobs, res.df_resid) == (expected.nobs, expected.df_resid)
-    assert res.rsquared == pytest.approx(expected.rsquared)
+    assert res.rsquared_inclusive == pytest.approx(expected.rsquared)
 
 
 @pytest.mark.parametrize("shape", [(30, 12), (5, 40)])
@@ -144,7 +145,7 @@ def test_a_step_that_one_half_lacks_needs_the_pooled_jackknife():
     data = simulate().assign(treated=lambda d: 1.0 * (d["t"] > 9) * d["g"])
     data["y"] += 2 * data["treated"]
     model = panel("y ~ past + x + treated", data)
-    res = model.fit()
+    res = model.fit(method="within")
     assert abs(res.params["treated"] - 2) < 3 * res.bse["treated"]
     with pytest.raises(ValueError, match=r"halves.*treated.*'pooled'"):
         model.fit(bias_correction="jackknife")
@@ -154,8 +155,8 @@ def test_a_step_that_one_half_lacks_needs_the_pooled_jackknife():
 def test_period_dummies_give_the_jackknife_of_time_effects(periods):
     data = simulate(periods=periods)
     written, absorbed = (
-        panel(f"y ~ {CURVE} + x + C(t)", data).fit(),
-        panel(f"y ~ {CURVE} + x", data, time_effects=True).fit(),
+        panel(f"y ~ {CURVE} + x + C(t)", data).fit(method="within"),
+        panel(f"y ~ {CURVE} + x", data, time_effects=True).fit(method="within"),
     )
     assert written.params["x"] == pytest.approx(absorbed.params["x"])
     assert written.bse["x"] == pytest.approx(absorbed.bse["x"])
@@ -164,7 +165,7 @@ def test_period_dummies_give_the_jackknife_of_time_effects(periods):
 
 def test_a_step_at_the_midpoint_is_fitted_given_the_corrected_lag():
     data = simulate().assign(treated=lambda d: 1.0 * (d["t"] > 6) * d["g"])
-    res = panel("y ~ lag(y) + treated", data).fit()
+    res = panel("y ~ lag(y) + treated", data).fit(method="within")
     rows = data.dropna()
     step = residualized(rows["treated"].to_numpy(), dummies(rows["id"]))
     expected = step @ (rows["y"] - res.params["lag(y)"] * rows["past"]) / (step @ step)
@@ -190,3 +191,6 @@ def test_table_d1(real_data):
     res = panel(formula, pwt, time_effects=True, subset=subset).fit(bias_correction=None)
     assert res.nobs == 73 * 40
     assert_allclose(res.params, [-0.0366, 0.0172, -0.0430], atol=0.002)
+    with pytest.warns(uif.InferenceWarning, match="cannot tell it from a unit root"):
+        default = panel(formula, pwt, time_effects=True, subset=subset).fit()
+    assert -0.0366 < default.params.iloc[0] < 0  # less convergence than the biased fit, and no explosive root

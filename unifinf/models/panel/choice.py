@@ -4,20 +4,24 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from unifinf.exceptions import Unidentified
-from unifinf.models.panel.half_panel import FEWEST_ROWS
+from unifinf.models.panel.diagnostics import FEWEST_ENTITIES, SHORT
 from unifinf.models.panel.instrumental import WEAK
 from unifinf.models.panel.panel_data import PanelData
 from unifinf.models.panel.panel_fit import PanelFit
 
-FEWEST_ENTITIES = 20
 _MOST_PERIODS = 200
 _LONG = 10
 
 
 class Choice(NamedTuple):
+    """A fit, with notes for the summary on what the data decided."""
+
     data: PanelData
     fit: PanelFit
-    reason: str | None = None
+    notes: list[str]
+
+    def because(self, reason: str) -> "Choice":
+        return self._replace(notes=[f"method='auto' chose {reason}.", *self.notes])
 
 
 def choose(
@@ -25,33 +29,33 @@ def choose(
 ) -> Choice:
     """Both functions take the name of an estimator, as `PanelMethod` has it."""
 
-    def by(estimator: str | None, reason: str) -> Choice:
-        return fit(prepare(estimator), estimator)._replace(reason=reason)
+    def jackknife(reason: str) -> Choice:
+        return fit(prepare("pooled"), "pooled").because(f"the pooled jackknife, because {reason}")
 
     data = prepare("gmm")
     entities, periods = len(data.problem.lengths), data.problem.lengths.mean()
-    if entities < FEWEST_ENTITIES and periods >= FEWEST_ROWS:
-        return by(
-            "pooled",
-            f"the pooled jackknife, because {entities} entities are too few for GMM, and with so few the bias "
-            "that the jackknife leaves is small beside its standard errors",
+    if entities < FEWEST_ENTITIES and periods >= SHORT:
+        return jackknife(
+            f"{entities} entities are too few for GMM, and so few leave its bias small beside its noise"
         )
-    if data.problem.lengths.max() > _MOST_PERIODS:
-        return by("pooled", "the pooled jackknife, because in so long a panel it leaves almost no bias")
+    if data.problem.lengths.max() > _MOST_PERIODS and periods >= _LONG:
+        return jackknife("in so long a panel it leaves almost no bias")
+    # The jackknife leaves a bias of order 1 / T^2, and has a standard error of order 1 / sqrt(NT).
     is_long = periods >= _LONG and entities <= periods**3
-    weak = "the pooled jackknife, because the instruments of GMM are weak here and the panel is long"
     try:
         gmm = fit(data, "gmm")
     except Unidentified:
         if not is_long:
             raise
-        return by("pooled", weak)
-    if not any(gmm.data.dynamic.flags):
-        return by(None, "the within estimator, because no regressor is found to depend on past errors")
+        return jackknife("the instruments of GMM do not identify this model, and the panel is long")
+    if not any(data.dynamic.flags):
+        return fit(data, None).because(
+            "the within estimator, because no regressor is found to depend on past errors"
+        )
     assert gmm.fit.details.first_stage is not None
     if is_long and gmm.fit.details.first_stage.strength < WEAK:
-        return by("pooled", weak)
-    return gmm._replace(
-        reason=f"GMM, because it has no bias from the effects, however few the periods, and {entities:,} entities "
-        "are enough for it"
+        return jackknife("the instruments of GMM are weak for this model, and the panel is long")
+    return gmm.because(
+        f"GMM, because with {periods:.3g} periods for each of {entities:,} entities the within estimator is "
+        "biased, and GMM needs no long panel to remove all of that bias"
     )

@@ -17,7 +17,8 @@ from unifinf.models.panel.specification import MomentTest
 from unifinf.rows.binned import BinnedDesign
 
 # With fewer periods than this for the average entity, a correction leaves much of the bias.
-_SHORT = 6
+SHORT = 6
+FEWEST_ENTITIES = 20  # for GMM
 _NEAR_UNIT_ROOT = 0.95
 _UNINFORMATIVE = 0.5  # the length of an interval for the persistence
 _CONTRADICTION = 0.001
@@ -32,7 +33,11 @@ def cautions(data: PanelData, regression: PanelFit) -> list[str]:
     if name == "iv":
         return _of_roles(data) + _of_instruments(data, regression)
     if name == "gmm":
-        return _of_instruments(data, regression) + _of_interval(regression.details.persistence)
+        return (
+            _of_entities(data)
+            + _of_instruments(data, regression)
+            + _of_interval(regression.details.persistence)
+        )
     found = _of_roles(data) + _of_gaps(data) if name == "analytic" else []
     return found + _of_length(data, name) + _of_persistence(data, regression)
 
@@ -56,12 +61,22 @@ def _of_instruments(data: PanelData, regression: PanelFit) -> list[str]:
             "only the lags. To instrument a covariate, name it in endogenous=."
         )
     if first_stage.strength < WEAK:
+        remedy = "add instruments=, " if regression.method == "iv" else ""
         found.append(
             f"The instruments are weak: the first-stage F is {first_stage.strength:.1f}, below {WEAK:g}. The "
-            "estimates may be biased, and bands too narrow. Use fewer bins or a lower degree, add "
-            "instruments=, or in a long panel use method='within'."
+            "estimates may be biased, and bands too narrow. Use fewer bins or a lower degree, "
+            f"{remedy}or in a long panel use method='within'."
         )
     return found
+
+
+def _of_entities(data: PanelData) -> list[str]:
+    if (count := len(data.problem.lengths)) >= FEWEST_ENTITIES or not any(data.dynamic.flags):
+        return []
+    return [
+        f"GMM needs some {FEWEST_ENTITIES} entities, and there are {count}, so its intervals may be too "
+        f"narrow. With {SHORT} periods or more, use method='within'. With fewer, no estimator is reliable."
+    ]
 
 
 def _of_interval(found: Persistence | None) -> list[str]:
@@ -69,16 +84,17 @@ def _of_interval(found: Persistence | None) -> list[str]:
         return []
     if special.chdtrc(1, found.misfit) < _CONTRADICTION:
         return [
-            "The moment conditions contradict each other (p < 0.001), so no estimate here can be trusted. The "
-            "usual cause is serial correlation in the errors: see serial_test(), and add lags of the outcome."
+            "The moment conditions contradict each other (p < 0.001), so the estimates cannot be trusted. "
+            "The usual cause is serial correlation in the errors: see serial_test(), and add lags of the "
+            "outcome."
         ]
-    interval = f"{found.center:.3f}, with a 95% interval from {found.low:.3f} to {found.high:.3f}"
+    estimate = f"The {_PERSISTENCE} is {found.center:.3f}"
     if found.low > 1:
-        return [f"The {_PERSISTENCE} is {interval}, which is explosive. The model assumes a stable outcome."]
+        return [f"{estimate}, which is explosive. The model assumes a stable outcome."]
     if found.high > 1 and (found.center >= _NEAR_UNIT_ROOT or found.high - found.low > _UNINFORMATIVE):
         return [
-            f"The {_PERSISTENCE} is {interval}. This panel cannot tell it from a unit root, so report the "
-            "interval: the estimate is only its midpoint."
+            f"{estimate}, and this panel cannot tell it from a unit root. Report its confidence interval: the "
+            "estimate is only the midpoint of that."
         ]
     return []
 
@@ -92,21 +108,22 @@ def _of_gaps(data: PanelData) -> list[str]:
     return [
         f"The analytic correction rests on consecutive periods, and with a time step of {timeline.step}, "
         f"{pairs:,} of the {problem.nobs:,} rows follow another, so it leaves most of the bias. For evenly "
-        "spaced periods, keep only those in the data, so that their distance is one step; or use the default "
-        "correction."
+        "spaced periods, keep only those in the data, so that their distance is one step; or use "
+        "bias_correction='pooled'."
     ]
 
 
 def _of_length(data: PanelData, name: str) -> list[str]:
     periods, lost = data.problem.lengths.mean(), data.sample.dropped.get(TOO_SHORT, 0)
-    if periods < _SHORT:
+    if periods < SHORT:
         return [
             f"Entities have {periods:.3g} periods on average, too few for the correction to remove the bias. "
-            "For a short panel, use method='iv'."
+            "For a short panel, use method='gmm' or method='iv'."
         ]
     if name in JACKKNIVES and lost > data.sample.nobs / 4:
         return [
-            f"{lost:,} rows are in entities too short for the jackknife. method='iv' can use more of them."
+            f"{lost:,} rows are in entities too short for the jackknife. method='gmm' and method='iv' can "
+            "use more of them."
         ]
     return []
 
@@ -121,7 +138,7 @@ def _of_persistence(data: PanelData, regression: PanelFit) -> list[str]:
         f"The {_PERSISTENCE} is {total:.3f}, "
         f"{'which is explosive' if total > 1 else 'near a unit root'}. The correction assumes a stable "
         "outcome, so here it can overshoot or fall short, and its standard errors do not show that. Compare "
-        "with the other values of bias_correction."
+        "with method='gmm'."
     ]
 
 
@@ -153,12 +170,6 @@ def assumptions(data: PanelData, fit: PanelFit) -> list[str]:
     if fit.method in JACKKNIVES:
         return _jackknife_limits(data.problem.lengths, fit.dependence.options.kind)
     notes, found = [], fit.details.persistence
-    if fit.method == "gmm":
-        roles = zip(regressors(data.sample), data.dynamic.flags, data.lags.readers.flags)
-        if responding := [each.name for each, is_dynamic, is_lag in roles if is_dynamic and not is_lag]:
-            notes.append(
-                f"Taken as predetermined, as a test finds feedback from past errors: {', '.join(responding)}."
-            )
     if fit.method in NEED_ROLES and data.exogenous:
         why = ", as a test finds no feedback from past errors" * (fit.method == "gmm")
         notes.append(f"Taken as strictly exogenous{why}: {', '.join(data.exogenous)}.")
@@ -179,8 +190,8 @@ def verdicts(tests: list[MomentTest], data: PanelData) -> list[str]:
             "Differenced errors are correlated by construction, so AR(1) should reject, and no other test."
         ]
     return [
-        f"{' and '.join(rejected)} reject{'s' * (len(rejected) == 1)} at 5%, which speaks against the model and its "
-        "estimates. If the errors are serially correlated, add lags of the outcome."
+        f"{' and '.join(rejected)} reject{'s' * (len(rejected) == 1)} at 5%, which speaks against the "
+        "model and its estimates. If the errors are serially correlated, add lags of the outcome."
     ]
 
 
@@ -195,6 +206,6 @@ def _jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
     if len(lengths) > lengths.mean() ** 3:
         notes.append(
             "With so many entities for so few periods, the bias that the jackknife leaves can exceed the "
-            "standard errors. Compare with method='iv'."
+            "standard errors. Compare with method='gmm' or method='iv'."
         )
     return notes

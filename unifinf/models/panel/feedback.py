@@ -22,7 +22,7 @@ _LEADS = 2
 def responds(
     problem: PanelProblem, fit: Estimate, influences: Array, regressors: Sequence[Array]
 ) -> list[bool]:
-    """For each regressor, which has a row for each variable. The `fit` takes them all as strictly exogenous."""
+    """For each regressor, given with a row for each variable, which `fit` takes as strictly exogenous."""
     critical = -special.ndtri(_LEVEL / (2 * _LEADS * sum(map(len, regressors))))
     following, rows = np.arange(problem.nobs), problem.in_time_order
     continues = problem.places[rows[1:]] > 0

@@ -26,13 +26,13 @@ _BLOCK_ELEMENTS = 2**20
 
 
 class ForwardDeviations:
-    """The instruments, carried back to the rows in levels. `predetermined` flags the columns that need them."""
+    """The instruments, carried back to the rows in levels. `predetermined` has a flag for each column."""
 
     def __init__(
         self, problem: PanelProblem, within: Estimate, terms: Sequence[Term], predetermined: Array
     ) -> None:
         self.problem, self.within, self.predetermined = problem, within, predetermined
-        size, nexogenous = len(predetermined), np.count_nonzero(~predetermined)
+        size, nexogenous = len(predetermined), int(np.count_nonzero(~predetermined))
         check_size("The instruments", problem.nobs * (2 * size - nexogenous), "Use fewer bins or controls.")
         raw = np.hstack([dense(part) for part in problem.raw_regressors(terms)])
         sizes = np.sqrt(np.einsum("ij,ij->j", raw, raw))
@@ -68,7 +68,7 @@ class ForwardDeviations:
         return level.impose(self.instruments @ (self.root @ self.cross @ bread))
 
     def first_stage(self, known: Array | None) -> FirstStage:
-        """Cragg and Donald's (1993) statistic, for the coefficients that are left given `known` times them."""
+        """Cragg and Donald's (1993) statistic, if the combination `known` of the coefficients is given."""
         count, regressors = (
             len(self.cross),
             self.to_raw.T @ (self.regressors.T @ self.regressors) @ self.to_raw,

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from unifinf._linalg import inverse_root
+from unifinf._linalg import diagonal_scale, inverse_root
 from unifinf._typing import Array
 from unifinf.basis.terms import Term
 from unifinf.estimators.estimate import Estimate
@@ -63,11 +63,13 @@ class PanelGMM:
         coefficients = self.coefficients if search is None else search.coefficients(search.interval.best)
         resid = only_block(forward.within.designs).residuals(coefficients)
         by_entity = forward.problem.by_entity(forward.instruments, resid) @ forward.root
+        scale = diagonal_scale(forward.within.hessian)
         if search is None:
-            return Moments(by_entity, forward.cross)
+            return Moments(by_entity, forward.cross, scale)
         return Moments(
             np.column_stack([by_entity, search.moment.by_entity(search.interval.best)]),
             np.vstack([forward.cross, search.moment.jacobian(search.interval.best)]),
+            scale,
         )
 
 

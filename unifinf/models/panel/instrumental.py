@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from unifinf._checks import check_size
-from unifinf._linalg import dense, indicator, inverse_root
+from unifinf._linalg import dense, diagonal_scale, indicator, inverse_root
 from unifinf._typing import Array, Matrix
 from unifinf.basis import partition
 from unifinf.basis.family import GroupedBasis
@@ -24,7 +24,7 @@ from unifinf.basis.product import TensorProduct
 from unifinf.basis.terms import Term
 from unifinf.estimators.estimate import Estimate
 from unifinf.estimators.identification import inverse_on
-from unifinf.estimators.two_stage import FirstStage
+from unifinf.estimators.two_stage import FirstStage, TwoStageEstimate
 from unifinf.exceptions import Unidentified
 from unifinf.models.panel.level import AverageEffect
 from unifinf.models.panel.panel_problem import PanelProblem
@@ -88,7 +88,7 @@ def arellano_bond(
 
 
 def moment_conditions(
-    problem: PanelProblem, given: Instruments, fit: Estimate, terms: Sequence[Term]
+    problem: PanelProblem, given: Instruments, fit: TwoStageEstimate, terms: Sequence[Term]
 ) -> Moments:
     """The instruments times the differenced residuals, with any period effects as further coefficients."""
     equations = _Differences(problem, terms, given)
@@ -106,7 +106,8 @@ def moment_conditions(
         first, last = entity[run][[0, -1]]
         summing = indicator(entity[run] - first, last + 1 - first, errors[run])
         by_entity[first : last + 1] += summing @ equations.instruments(run)
-    return Moments(by_entity, np.hstack([periods, sums.cross[:, np.flatnonzero(np.diag(fit.bread))]]))
+    scale = np.r_[np.sqrt(np.diag(periods)), diagonal_scale(fit.least_squares.hessian)]
+    return Moments(by_entity, np.hstack([periods, sums.cross]), scale)
 
 
 def _too_few(column: int) -> str:

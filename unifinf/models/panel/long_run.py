@@ -36,7 +36,7 @@ def long_run_effects(
 
 
 def _persistence_weights(sample: Sample, lags: OutcomeLags) -> Array | None:
-    """The weight of each control's coefficient in the persistence, if the outcome's past enters only linearly."""
+    """Each control's weight in the persistence. None unless the outcome's past enters, and only linearly."""
     nterms, linear = len(sample.smooths), {lag.regressor for lag in lags.lags}
     readers = set(np.flatnonzero(lags.readers.flags))
     if not linear or readers != linear or min(linear) < nterms:

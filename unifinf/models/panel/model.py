@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal, get_args
 
 import pandas as pd
@@ -58,6 +59,7 @@ class DynamicPanel(RegressionModel):
         time_effects: bool = False,
         endogenous: str | Sequence[str] | None = None,
         instruments: SeveralPerRow = None,
+        predetermined: str | Sequence[str] | None = None,
         subset: PerRow = None,
         freq: Freq = None,
         missing: Missing = "drop",
@@ -76,7 +78,11 @@ class DynamicPanel(RegressionModel):
                 DataWarning,
             )
         dataset.order.calendar.require_unique()
-        self._endogenous, self._instruments = _names(endogenous), _instruments(dataset, instruments)
+        self._endogenous, self._instruments = (
+            _names("endogenous", endogenous),
+            _instruments(dataset, instruments),
+        )
+        self._predetermined = _names("predetermined", predetermined)
         self._dataset, self.formula = dataset, formula
         self.endog_names = display_name(str(dataset.terms.outcome))
 
@@ -91,6 +97,7 @@ class DynamicPanel(RegressionModel):
         time_effects: bool = False,
         endogenous: str | Sequence[str] | None = None,
         instruments: SeveralPerRow = None,
+        predetermined: str | Sequence[str] | None = None,
         subset: PerRow = None,
         freq: Freq = None,
         missing: Missing = "drop",
@@ -110,12 +117,16 @@ class DynamicPanel(RegressionModel):
         time_effects : bool
             Also give each period an effect.
         endogenous : str or list of str, optional
-            For ``method="iv"``: the terms, or the variables, that are correlated with the error of their
-            own period. Lags of the outcome need not be named.
+            The terms, or the variables, that are correlated with the error of their own period. The fit is
+            then by ``method="iv"``. Lags of the outcome need not be named.
         instruments : str, Series, DataFrame or list, optional
             For ``method="iv"``: outside instruments, as columns or expressions such as ``"np.log(z)"``.
             ``"z1 + z2"`` is two instruments.
             Without any, endogenous regressors are instrumented by their values two and more periods back.
+        predetermined : str or list of str, optional
+            The terms, or the variables, that respond to past errors but not to that of their own period.
+            Lags of the outcome need not be named. GMM tests the other regressors for such feedback, but in a
+            short panel weak feedback can escape the test.
         subset : str, Series or array of bool, optional
             The rows to use. Lags are taken before it applies.
         freq : float, str or offset, optional
@@ -140,6 +151,7 @@ class DynamicPanel(RegressionModel):
             time_effects=time_effects,
             endogenous=endogenous,
             instruments=instruments,
+            predetermined=predetermined,
             subset=subset,
             freq=freq,
             missing=missing,
@@ -187,30 +199,27 @@ class DynamicPanel(RegressionModel):
         dataset, small_sample = require_data(self._dataset), check_flag("small_sample", small_sample)
         estimator = self._estimator(method, bias_correction, small_sample)
         options = CovarianceOptions.of(cov_type, cov_kwds)
+        prepare = partial(self._prepare, dataset, options, cov_kwds)
         by_default = ["nbins" not in call.options for call in dataset.terms.smooths]
-
-        def prepare(estimator: str | None) -> PanelData:
-            sample = panel_sample.panel_sample(
-                dataset, estimator, needs_of(options), cov_kwds, self._time_effects, self._instruments
-            )
-            return PanelData.of(dataset, sample, options, estimator, self._endogenous)
-
-        def fit_by(data: PanelData, estimator: str | None) -> Choice:
-            dependence = dependence_of(options, data.prepared.units)
-            counts = choose_bins(data.problem, dependence, by_default)
-            fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
-            if estimator == "gmm" and data.find_feedback(fit):
-                fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
-            return Choice(data, fit)
-
-        data, fit, reason = (
-            choose(prepare, fit_by) if estimator == "auto" else fit_by(prepare(estimator), estimator)
-        )
+        fit = partial(_fit, options, small_sample, by_default)
+        chosen = choose(prepare, fit) if estimator == "auto" else fit(prepare(estimator), estimator)
         if method == "auto" and estimator == "iv":
-            reason = "IV in first differences, because the model has endogenous= or instruments="
-        notes = [] if reason is None else [f"method='auto' chose {reason}."]
-        notes += warned(bin_changes(fit), DataWarning) + warned(cautions(data, fit), InferenceWarning)
-        return PanelResults(self, data, fit, notes)
+            chosen = chosen.because(
+                "IV in first differences, because the model has endogenous= or instruments="
+            )
+        data, regression, notes = chosen
+        notes += warned(bin_changes(regression), DataWarning) + warned(
+            cautions(data, regression), InferenceWarning
+        )
+        return PanelResults(self, data, regression, notes)
+
+    def _prepare(
+        self, dataset: Dataset, options: CovarianceOptions, cov_kwds: CovKwds, estimator: str | None
+    ) -> PanelData:
+        sample = panel_sample.panel_sample(
+            dataset, estimator, needs_of(options), cov_kwds, self._time_effects, self._instruments
+        )
+        return PanelData.of(dataset, sample, options, estimator, self._endogenous, self._predetermined)
 
     def _estimator(self, method: str, correction: str | None, small_sample: bool) -> str | None:
         """The name that `PanelMethod` takes, or "auto" if the data are to decide."""
@@ -237,16 +246,34 @@ class DynamicPanel(RegressionModel):
         return PanelResults(cls._without_data(data.sample), data, fit, state["notes"])
 
 
+def _fit(
+    options: CovarianceOptions,
+    small_sample: bool,
+    by_default: list[bool],
+    data: PanelData,
+    estimator: str | None,
+) -> Choice:
+    """GMM is fitted again if some of the regressors turn out to respond to past errors."""
+    dependence = dependence_of(options, data.prepared.units)
+    counts = choose_bins(data.problem, dependence, by_default)
+    fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
+    if estimator != "gmm" or not (responding := data.find_feedback(fit)):
+        return Choice(data, fit, [])
+    fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
+    note = f"Taken as predetermined, as a test finds feedback from past errors: {', '.join(responding)}."
+    return Choice(data, fit, [note])
+
+
 def _check_terms(dataset: Dataset) -> None:
     if not dataset.terms.regressors:
         raise ValueError(f"The formula {dataset.formula!r} has no regressor. Write, say, 'y ~ s(lag(y))'.")
     require_distinct(dataset.specs)
 
 
-def _names(given: str | Sequence[str] | None) -> list[str]:
+def _names(option: str, given: str | Sequence[str] | None) -> list[str]:
     names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     if not all(isinstance(name, str) for name in names):
-        raise TypeError("endogenous must be the name of a regressor, or a list of such names.")
+        raise TypeError(f"{option} must be the name of a regressor, or a list of such names.")
     return list(map(str, names))
 
 

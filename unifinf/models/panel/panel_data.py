@@ -1,6 +1,6 @@
 """A panel's sample with all that its estimators need to know of it, as plain data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from functools import cached_property
 
@@ -19,7 +19,7 @@ from unifinf.models.panel.instrumental import Instruments
 from unifinf.models.panel.outcome_lags import OutcomeLags
 from unifinf.models.panel.panel_fit import PanelFit, PanelMethod
 from unifinf.models.panel.panel_problem import PanelProblem
-from unifinf.models.panel.roles import Classifier, Roles, as_roles, regressors
+from unifinf.models.panel.roles import Classifier, Roles, as_roles, named_roles, regressors
 from unifinf.rows.prepared import InMemorySample
 
 # The estimators that must know which regressors depend on errors.
@@ -49,12 +49,14 @@ class PanelData:
         options: CovarianceOptions,
         estimator: str | None,
         endogenous: Sequence[str],
+        predetermined: Sequence[str],
     ) -> "PanelData":
         data = cls(sample, options)
-        data.dynamic = data.endogenous = as_roles(sample, (False for _ in regressors(sample)))
-        data.has_past_outcome = False
+        data.dynamic = named_roles(sample, predetermined)
+        data.endogenous, data.has_past_outcome = named_roles(sample, ()), False
         if estimator == "gmm":
-            data.dynamic, data.has_past_outcome = data.lags.readers, any(data.lags.readers.flags)
+            data._add_dynamic(data.lags.readers.flags)
+            data.has_past_outcome = any(data.lags.readers.flags)
         elif estimator in NEED_ROLES:
             data._classify(Classifier(dataset, sample, endogenous), estimator)
         data.ahead = (
@@ -64,9 +66,12 @@ class PanelData:
         data.unused = panel_sample.unused_labels(dataset, sample)
         return data
 
+    def _add_dynamic(self, flags: Iterable[bool]) -> None:
+        self.dynamic = as_roles(self.sample, map(any, zip(self.dynamic.flags, flags)))
+
     def _classify(self, classifier: Classifier, estimator: str | None) -> None:
         classifier.check()
-        self.dynamic = as_roles(self.sample, map(classifier.is_dynamic, classifier.regressors))
+        self._add_dynamic(map(classifier.is_dynamic, classifier.regressors))
         self.endogenous = as_roles(self.sample, map(classifier.is_endogenous, classifier.regressors))
         self.has_past_outcome = any(map(classifier.reads_past_outcome, classifier.regressors))
         if not any(self.dynamic.flags + self.endogenous.flags):
@@ -80,18 +85,17 @@ class PanelData:
     def lags(self) -> OutcomeLags:
         return OutcomeLags.of(self.sample, self.problem)
 
-    def find_feedback(self, fit: PanelFit) -> bool:
-        """Mark the regressors that the fit took as strictly exogenous and that are not. True if there are any."""
-        flags, every, order = np.array(self.dynamic.flags), regressors(self.sample), self.problem.rows.order
-        if flags.all():
-            return False
+    def find_feedback(self, fit: PanelFit) -> list[str]:
+        """Mark, and name, the regressors that the fit took as strictly exogenous and that are not."""
+        flags, every = np.array(self.dynamic.flags), regressors(self.sample)
         tested = np.flatnonzero(~flags)
-        values = [every[number].values[:, order] for number in tested]
-        flags[tested] = responds(
-            self.problem, fit.center.estimate, fit.entity_influences(self.problem), values
-        )
-        self.dynamic = as_roles(self.sample, flags.tolist())
-        return bool(flags[tested].any())
+        if len(tested):
+            values = [every[number].values[:, self.problem.rows.order] for number in tested]
+            flags[tested] = responds(
+                self.problem, fit.center.estimate, fit.entity_influences(self.problem), values
+            )
+            self.dynamic = as_roles(self.sample, flags.tolist())
+        return [every[number].name for number in tested if flags[number]]
 
     def state(self) -> State:
         roles = {"dynamic": asdict(self.dynamic), "endogenous": asdict(self.endogenous)}

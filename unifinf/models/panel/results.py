@@ -1,5 +1,6 @@
 """Dynamic panels with fixed effects: the results."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, wraps
 from typing import Any
@@ -144,12 +145,12 @@ class PanelResults(RegressionMethods, Results):
 
         References
         ----------
-        Arellano, M. and Bond, S. (1991). Some tests of specification for panel data. Equations 8 and 9.
+        Arellano, M. and Bond, S. (1991). Some tests of specification for panel data.
         """
         problem, order = self._panel.problem, check_integer("order", order, 1)
-        return serial_correlation(
-            problem, self._solution.estimate, self._fit.entity_influences(problem), order
-        )
+        # The design of an instrumented fit has the first stage's fitted values, not the regressors.
+        fit = replace(self._fit.details.within, coefficients=self._solution.estimate.coefficients)
+        return serial_correlation(problem, fit, self._fit.entity_influences(problem), order)
 
     def overid_test(self) -> MomentTest:
         """Hansen's test that the instruments are valid, for the methods "gmm" and "iv".
@@ -310,10 +311,8 @@ class PanelResults(RegressionMethods, Results):
 
     def _tests_part(self) -> tuple[list[Table], list[str]]:
         tests, notes = [], []
-        wanted = [partial(self.serial_test, 1), self.serial_test] + [self.overid_test] * (
-            self.method != "within"
-        )
-        for test in wanted:
+        wanted: list[Callable[[], MomentTest]] = [partial(self.serial_test, order) for order in (1, 2)]
+        for test in wanted if self.method == "within" else [*wanted, self.overid_test]:
             try:
                 tests.append(test())
             except Untestable as error:

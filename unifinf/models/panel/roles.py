@@ -71,6 +71,26 @@ def as_roles(sample: Sample, flags: Iterable[bool]) -> Roles:
     return Roles(flags[: len(sample.smooths)], flags[len(sample.smooths) :])
 
 
+def named_roles(sample: Sample, predetermined: Sequence[str]) -> Roles:
+    """The regressors that have one of these names, or that read a variable which has."""
+    every = regressors(sample)
+    found = {
+        name: [each.is_called(name) or name in each.variables for each in every] for name in predetermined
+    }
+    for name, matches in found.items():
+        if not any(matches):
+            raise ValueError(_not_a_regressor("predetermined", name, every))
+    return as_roles(sample, (any(matches[k] for matches in found.values()) for k in range(len(every))))
+
+
+def _not_a_regressor(option: str, name: str, every: Sequence[Regressor]) -> str:
+    known = [each.name for each in every]
+    return (
+        f"{option} names {name!r}, which is not on the right-hand side of the formula."
+        f"{suggestion(name, known)} The regressors are {listing(known)}."
+    )
+
+
 class Classifier:
     """Tells a regressor's role from the formula, from its values, and from what `endogenous` names."""
 
@@ -149,11 +169,7 @@ class Classifier:
         for name in self.named:
             latest = max(self._latest_endogenous(each, name) for each in self.regressors)
             if latest == -math.inf:
-                known = [each.name for each in self.regressors]
-                raise ValueError(
-                    f"endogenous names {name!r}, which is not on the right-hand side of the formula."
-                    f"{suggestion(name, known)} The regressors are {listing(known)}."
-                )
+                raise ValueError(_not_a_regressor("endogenous", name, self.regressors))
             if latest > max(self.dates.values(), default=0) and not self.sample.extra:
                 raise ValueError(
                     f"The formula has a lead of the endogenous {name}, whose own lags are not valid "

@@ -52,13 +52,13 @@ def tests_table(tests: list[MomentTest]) -> Table:
 
 
 def serial_correlation(problem: PanelProblem, fit: Estimate, influences: Array, order: int) -> MomentTest:
-    """Equations 8 and 9 of Arellano and Bond. `influences` has each entity's part in the coefficients' error."""
+    """Arellano and Bond's m statistic. `influences` has each entity's part in the coefficients' error."""
     block, previous = only_block(fit.blocks), problem.earlier(1)
     then = problem.earlier(order) if order < problem.time.max() else np.full(problem.nobs, -1)
     rows = np.flatnonzero((previous >= 0) & (then >= 0) & (previous[then] >= 0))
     if len(np.unique(problem.entity[rows])) < 2:
         raise Untestable(
-            f"The test of order {order} needs entities with {order + 2} consecutive periods after lags are taken."
+            f"The AR({order}) test needs entities with {order + 2} consecutive periods after lags are taken."
         )
     _require_noise(problem, fit)
     changes = block.resid - block.resid[previous]
@@ -81,6 +81,7 @@ class Moments(NamedTuple):
 
     by_entity: Array  # with a column for each condition
     jacobian: Array  # how fast their totals fall with the coefficients
+    scale: Array  # the size of each coefficient's regressor, against which a slope counts as rounding error
 
 
 def hansen(problem: PanelProblem, fit: Estimate, moments: Moments) -> MomentTest:
@@ -91,11 +92,7 @@ def hansen(problem: PanelProblem, fit: Estimate, moments: Moments) -> MomentTest
         raise Untestable(
             f"Hansen's test needs more entities than instruments, and has {len(moments.by_entity):,}."
         )
-    jacobian = root.T @ moments.jacobian
-    sizes = np.linalg.norm(
-        moments.jacobian / np.linalg.norm(moments.by_entity, axis=0).clip(1e-300)[:, None], axis=0
-    )
-    spare = linalg.null_space((jacobian / np.maximum(sizes, 1e-6 * sizes.max())).T, 1e-9)
+    spare = linalg.null_space(moments.jacobian.T @ root / moments.scale[:, None], 1e-9)
     if (df := spare.shape[1]) == 0:
         raise Untestable("Hansen's test needs more instruments than coefficients. Each is used to fit one.")
     statistic = float(np.sum((moments.by_entity.sum(axis=0) @ root @ spare) ** 2))

@@ -36,7 +36,7 @@ def usable_spells(problem: PanelProblem) -> list[Array]:
 
 
 def lag_slopes(forward: ForwardDeviations, lags: OutcomeLags, readers: Array) -> tuple[Array, Array]:
-    """The lags less their effects, and the map from the coefficients to the nearest linear autoregression's."""
+    """The lags less their effects, and the map from the coefficients to the nearest linear slopes on them."""
     values = forward.problem.within(np.column_stack([lag.values - lag.values.mean() for lag in lags.lags]))
     sizes = np.linalg.norm(values, axis=0)
     gram, cross = values.T @ values / np.outer(sizes, sizes), (values.T @ forward.regressors) / sizes[:, None]
@@ -69,7 +69,7 @@ class WithinMoment:
         self._entity = np.concatenate([problem.entity[each.rows[:, 0]] for each in self._spells])
         periods = np.arange(self._spells[-1].rows.shape[1])
         self._responses = lags.responses(len(periods))
-        # An error moves no lag in its own period, so the response at distance 0 also fills the upper triangle.
+        # An error moves no lag in its own period, so distance 0 also serves the upper triangle.
         self._distance = np.maximum(periods[:, None] - periods, 0)
 
     def _response(self, persistence: float) -> Array:
