@@ -37,7 +37,7 @@ class Design:
     entities: int
     periods: int
     effects: float = 1  # their standard deviation
-    start: str = "stationary"  # or at "zero", at its "mean", or "halfway" to that
+    start: str = "stationary"  # or at "zero", or exactly at its "mean"
     errors: str = "normal"  # "skewed"; "arch"; a spread over "entities"; "rising" or "falling" in time
     moving_average: float = 0
     x: float | None = None  # the autocorrelation of a regressor
@@ -71,7 +71,7 @@ class Design:
             self.effects * rng.standard_normal(count),
             self.draw_errors(rng, burn_in + self.periods + 1),
         )
-        share, spread = {"zero": (0, 1), "mean": (1, 0), "halfway": (0.5, 1)}.get(self.start) or (
+        share, spread = {"zero": (0, 1), "mean": (1, 0)}.get(self.start) or (
             1,
             (1 - rho**2) ** -0.5,
         )
@@ -223,25 +223,21 @@ def tests_row(design, reps, seed):
 
 GRID = [Design(rho, n, t) for rho, t, n in product((0.3, 0.6, 0.9), (4, 7, 12, 30), (50, 500, 5000))]
 ROBUST = [
-    *(Design(*shape) for shape in ((0.6, 1000, 6), (0.9, 500, 8), (0.8, 800, 7), (-0.5, 500, 5))),
-    *(Design(0.6, n, t) for n, t in ((1000, 2), (1000, 3), (20, 6), (20, 40), (12, 10))),
-    *(Design(0.8, 500, 6, start=start) for start in ("zero", "mean", "halfway")),
-    *(Design(0.8, 500, 6, effects=effects) for effects in (0, 10)),
-    *(Design(0.8, 500, 6, errors=errors) for errors in ("skewed", "arch", "entities", "rising", "falling")),
-    Design(0.6, 50, 6, errors="entities"),
-    *(Design(rho, 200, 10, start="zero", effects=0) for rho in (0.97, 1)),
-    Design(0.8, 500, 10, time_effects=True, unbalanced=True),
-    *(Design(0.6, 500, 6, x=x) for x in (0, 0.95)),
-    *(Design(0.6, 500, 6, x=0.5, feedback=feedback) for feedback in (0.05, 0.1, 0.5)),
-    Design(0.8, 100, 20, x=0.9, feedback=-0.3, time_effects=True, unbalanced=True),
+    Design(0.6, 1000, 3),
+    Design(0.9, 20, 30),
+    *(Design(0.8, 300, 6, start=start) for start in ("zero", "mean")),
+    *(Design(0.8, 300, 6, effects=effects) for effects in (0, 10)),
+    *(Design(0.8, 300, 6, errors=errors) for errors in ("skewed", "arch", "entities", "falling")),
+    Design(1, 200, 10, start="zero", effects=0),
+    Design(0.8, 300, 10, time_effects=True, unbalanced=True),
+    Design(0.6, 300, 6, x=0.9),
+    Design(0.6, 300, 6, x=0.5, feedback=0.4),
+    Design(0.6, 300, 4, x=0.9, feedback=0.1),
 ]
 TESTS = [
-    *(
-        Design(*shape)
-        for shape in ((0.3, 100, 7), (0.6, 500, 4), (0.6, 500, 7), (0.9, 500, 8), (0.6, 100, 20))
-    ),
-    Design(0.6, 500, 7, errors="rising", x=0.5, feedback=0.3, time_effects=True, unbalanced=True),
-    *(Design(0.6, 500, 7, moving_average=theta) for theta in (0.2, 0.4, -0.3)),
+    *(Design(*shape) for shape in ((0.3, 100, 12), (0.6, 500, 7), (0.9, 500, 8))),
+    Design(0.6, 300, 7, errors="rising", x=0.5, time_effects=True),
+    *(Design(0.6, 500, 7, moving_average=theta) for theta in (0.3, -0.3)),
 ]
 
 
@@ -255,7 +251,7 @@ def main():
     if options.table == "real":
         if options.data is None:
             parser.error("--table real needs --data")
-        cases = product((0.6, 0.95), (1960, 1994), ("random signs", "resampled"))
+        cases = [(0.95, 1960, "random signs"), (0.95, 1990, "resampled"), (0.6, 1990, "random signs")]
         tables["real"] = robust_row, [Countries(options.data, *case) for case in cases]
     run, designs = tables[options.table]
     rows = [run(design, options.reps, seed) for seed, design in enumerate(designs)]

@@ -1,14 +1,14 @@
 """Coverage of 95% bands in dynamic panels, on the central 95% of the lagged outcome.
 
-    python benchmarks/panel_coverage.py [--reps 1000] [--jobs 1] [--table main|short|methods|harder|iv]
+    python benchmarks/panel_coverage.py [--reps 1000] [--jobs 1] [--table main|default|methods|harder|iv]
 
 The models are those of Lee's section 5. The bands are for the curve at the average effect, for the curve
 less its value at 0, and for its slope. The half-width and the root mean squared error are those of the
 second: medians over samples, of means over the grid. "Not linear" is how often linearity_test rejects at
 5%, which in M1 is its size.
 
-main     the default fit: four models, three shapes of panel and an unbalanced one
-short    the default fit: all five models, with 1,000 entities and six periods
+main     the pooled jackknife: four models, three shapes of panel and an unbalanced one
+default  the default fit: all five models with 1,000 entities and six periods, and one long panel
 methods  the default, each correction, the published procedure and the paper's covariance, in M1
 harder   few periods, few entities, Driscoll-Kraay, a kink, a wavy curve and a drifting panel
 iv       method="iv" with five periods, as the entities grow
@@ -45,16 +45,17 @@ class Design:
         return " ".join(words + [f"{name}={value}" for name, value in self.options.items()])
 
 
+WITHIN = {"method": "within"}
 PUBLISHED = {"cov_type": "nonrobust", "bias_correction": "analytic", "small_sample": False}
 METHODS = [{}] + [{"bias_correction": name} for name in (None, "analytic", "jackknife", "pooled")]
 METHODS += [PUBLISHED, {"small_sample": False}, {"cov_type": "nonrobust"}]
 TABLES = {
     "main": [
-        Design(model, *shape)
+        Design(model, *shape, options=WITHIN)
         for shape in ((100, 50), (100, 20), (200, 10), (150, 25, True))
         for model in SMOOTH
     ],
-    "short": [Design(model, 1000, 6) for model in MODELS],
+    "default": [Design(model, 1000, 6) for model in MODELS] + [Design("M4", 100, 20)],
     "methods": [Design("M1", 200, 10, options=each) for each in METHODS],
     "harder": [
         *(Design("M1", *shape) for shape in ((300, 6), (500, 4), (5000, 6), (20, 40))),

@@ -23,6 +23,7 @@ CASES = {
     "default": (False, False, {}),
     "time effects": (True, False, {}),
     "time effects, 5% of rows missing": (True, True, {}),
+    "pooled jackknife": (True, False, {"method": "within"}),
     "analytic correction": (True, False, {"bias_correction": "analytic"}),
     "instrumental variables": (True, False, {"method": "iv"}),
 }

@@ -93,8 +93,8 @@ def _of_interval(found: Persistence | None) -> list[str]:
         return [f"{estimate}, which is explosive. The model assumes a stable outcome."]
     if found.high > 1 and (found.center >= _NEAR_UNIT_ROOT or found.high - found.low > _UNINFORMATIVE):
         return [
-            f"{estimate}, and this panel cannot tell it from a unit root. Report its confidence interval: the "
-            "estimate is only the midpoint of that."
+            f"{estimate}, and this panel cannot tell it from a unit root. Report its confidence interval: "
+            "the estimate is only the midpoint of that."
         ]
     return []
 
