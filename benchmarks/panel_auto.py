@@ -37,7 +37,7 @@ class Design:
     entities: int
     periods: int
     effects: float = 1  # their standard deviation
-    start: str = "stationary"  # or at "zero", or exactly at its "mean"
+    start: str = "stationary"  # or around "zero", or exactly at its "mean"
     errors: str = "normal"  # "skewed"; "arch"; a spread over "entities"; "rising" or "falling" in time
     moving_average: float = 0
     x: float | None = None  # the autocorrelation of a regressor
@@ -67,16 +67,13 @@ class Design:
         rho, count = self.rho, self.entities
         is_plain = self.x is None and self.errors == "normal" and not self.moving_average
         burn_in = 0 if is_plain or self.start != "stationary" else BURN_IN
-        effects, errors = (
-            self.effects * rng.standard_normal(count),
-            self.draw_errors(rng, burn_in + self.periods + 1),
-        )
-        share, spread = {"zero": (0, 1), "mean": (1, 0)}.get(self.start) or (
-            1,
-            (1 - rho**2) ** -0.5,
-        )
+        effects = self.effects * rng.standard_normal(count)
+        errors = self.draw_errors(rng, burn_in + self.periods + 1)
         y, x = np.zeros((2, *errors.shape))
-        y[0] = (share and share * effects / (1 - rho)) + spread * errors[0]
+        if self.start == "zero":
+            y[0] = errors[0]
+        else:
+            y[0] = effects / (1 - rho) + (self.start == "stationary") * errors[0] / np.sqrt(1 - rho**2)
         for t in range(1, len(y)):
             if self.x is not None:
                 pull = (1 - self.x) * effects + self.feedback * errors[t - 1]
@@ -147,23 +144,18 @@ def interval(fit, name, truth):
 def narrowest_named(design, reps, seed, width):
     """The width and the name of the narrowest named estimator that covers.
 
-    To save time, one is given up once it has missed too often to reach 90%, or if it misses in 8 of the first
-    10 samples. One that is wider than the default after 20 samples cannot set a limit for it, and is taken to
-    cover if it has in 16 of those. The uncorrected fit is tried only if the analytic correction covers.
+    To save time, one is given up once its coverage is three standard errors below 90%. One that is wider
+    than the default after 20 samples cannot set a limit for it, and is taken to cover if it has in 16.
     """
     found = {}
     for name, options in NAMED.items():
-        if name == "None" and "analytic" not in found:
-            continue
         misses, widths = 0, []
-        for fit, _ in fits(design, reps, seed, **options):
+        for count, (fit, _) in enumerate(fits(design, reps, seed, **options), start=1):
             covers, length = interval(fit, "lag(y)", design.rho)
             misses, widths = misses + (not covers), [*widths, length]
-            if misses > 0.1 * reps or (len(widths) == 10 and misses >= 8):
+            if misses > min(0.1 * reps, 0.1 * count + 3 * np.sqrt(0.09 * count) + 1):
                 break
-            if len(widths) == reps or (
-                len(widths) == 20 and np.median(widths) > 1.05 * width and misses <= 4
-            ):
+            if count == reps or (count == 20 and np.median(widths) > 1.05 * width and misses <= 4):
                 found[name] = np.median(widths)
                 break
     return min(((length, name) for name, length in found.items()), default=(np.nan, "none"))

@@ -49,7 +49,7 @@ class OutcomeLags:
 
     @classmethod
     def of(cls, sample: Sample, problem: PanelProblem) -> "OutcomeLags":
-        every, previous = regressors(sample), np.append(problem.earlier(1), -1)
+        every, previous = regressors(sample), np.append(problem.previous, -1)
         lags = [
             Lag(number, values, *relation)
             for number, each in enumerate(every)

@@ -79,6 +79,14 @@ class PanelProblem(Problem):
         return result
 
     @cached_property
+    def previous(self) -> Array:
+        """The same for one period before."""
+        order, result = self.in_time_order, np.full(self.nobs, -1)
+        follows = np.diff(self._keys) == 1
+        result[order[1:][follows]] = order[:-1][follows]
+        return result
+
+    @cached_property
     def histories(self) -> list[Array]:
         """The rows of each entity in time order: for each length, a matrix with a row for each entity."""
         return self._by_length(self.places == 0)
@@ -86,7 +94,7 @@ class PanelProblem(Problem):
     @cached_property
     def spells(self) -> list[Array]:
         """The same for the runs of consecutive periods."""
-        return self._by_length(self.earlier(1) < 0)
+        return self._by_length(self.previous < 0)
 
     def _by_length(self, is_first: Array) -> list[Array]:
         starts = np.flatnonzero(is_first[self.in_time_order])

@@ -53,7 +53,7 @@ def tests_table(tests: list[MomentTest]) -> Table:
 
 def serial_correlation(problem: PanelProblem, fit: Estimate, influences: Array, order: int) -> MomentTest:
     """Arellano and Bond's m statistic. `influences` has each entity's part in the coefficients' error."""
-    block, previous = only_block(fit.blocks), problem.earlier(1)
+    block, previous = only_block(fit.blocks), problem.previous
     then = problem.earlier(order) if order < problem.time.max() else np.full(problem.nobs, -1)
     rows = np.flatnonzero((previous >= 0) & (then >= 0) & (previous[then] >= 0))
     if len(np.unique(problem.entity[rows])) < 2:
