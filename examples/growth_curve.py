@@ -33,13 +33,15 @@ data = pd.DataFrame({"income": np.log(pwt["rgdpl"]), "saving": np.log(pwt["ki"])
 data["dilution"] = np.log(np.log(pwt["pop"]).groupby("isocode").diff() + 0.05)
 
 linear = uif.panel("diff(income) ~ lag(income) + saving + dilution", data, time_effects=True)
-fits = {"within": None, "analytic (Lee)": "analytic", "default": "auto"}
+fits = {"within": None, "analytic (Lee)": "analytic", "jackknife": "pooled"}
 comparison = {name: linear.fit(bias_correction=correction).params for name, correction in fits.items()}
+default = linear.fit()
+comparison |= {"default": default.params, "its std err": default.bse}
 print(pd.DataFrame({"Table D.1": PRINTED} | comparison).round(4), end="\n\n")
 print(
-    "Lee's correction barely moves the slope of lagged income, while the default changes its sign.\n"
-    "Income is close to a unit root, where neither is reliable, and both fits warn of that: the\n"
-    "positive slope is no evidence that incomes diverge. The same holds for the curve below.\n"
+    "Income is close to a unit root, where the within estimate overstates convergence. Lee's correction\n"
+    "barely moves it, and the jackknife overshoots. The default finds slower convergence, with an interval\n"
+    "that includes none at all.\n"
 )
 
 res = uif.panel("diff(income) ~ s(lag(income)) + saving + dilution", data, time_effects=True).fit()

@@ -9,7 +9,7 @@ firms = sm.datasets.grunfeld.load_pandas().data.set_index(["firm", "year"])
 data = np.log(firms[["invest", "value"]])
 
 linear = uif.panel("invest ~ lag(invest) + value", data, time_effects=True)
-fits = [linear.fit(bias_correction=correction) for correction in (None, "analytic", "auto")]
+fits = [linear.fit(bias_correction=correction) for correction in (None, "analytic", "pooled")]
 print(uif.table(fits, tablefmt="text"), end="\n\n")
 
 # Eleven firms cannot support many bins, so the curve is a single cubic.

@@ -113,6 +113,13 @@ def test_the_way_an_autoregression_is_written_does_not_matter(formula, to_levels
     assert_allclose(to_levels(panel(formula, data).fit().params.to_numpy()), expected, atol=1e-6)
 
 
+def test_the_summary_has_the_persistence_with_its_interval():
+    res = panel("y ~ lag(y) + lag(y, 2)", autoregression(0.6, 300, 8), time_effects=True).fit()
+    total = res.t_test([1, 1])
+    (low, high), estimate = total.conf_int()[0], total.effect[0]
+    assert f"Persistence: {estimate:.3f} (95%: {low:.3f} to {high:.3f})" in words(res)
+
+
 def test_feedback_is_found_or_can_be_declared():
     res = panel("y ~ lag(y) + x", autoregression(0.5, 500, 6, slope=1, feedback=0.4)).fit()
     assert "Instrumented: lag(y), x" in words(res) and "finds feedback from past errors: x." in words(res)
@@ -137,7 +144,7 @@ def test_period_dummies_are_exogenous_and_act_as_time_effects():
 @pytest.mark.parametrize(
     ("formula", "shape", "model", "method", "reason"),
     [
-        ("y ~ lag(y) + x", (100, 6), {}, "gmm", "GMM, because with 6 periods for each of 100 entities"),
+        ("y ~ lag(y) + x", (100, 6), {}, "gmm", "GMM, because the within estimator is biased with 6"),
         ("y ~ lag(y) + x", (10, 20), {}, "within", "the pooled jackknife, because 10 entities are too few"),
         ("y ~ lag(y) + x", (20, 210), {}, "within", "the pooled jackknife, because in so long a panel"),
         ("y ~ lag(y) + x", (800, 6), {"endogenous": "x"}, "iv", "IV in first differences, because"),

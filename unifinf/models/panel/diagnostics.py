@@ -33,11 +33,7 @@ def cautions(data: PanelData, regression: PanelFit) -> list[str]:
     if name == "iv":
         return _of_roles(data) + _of_instruments(data, regression)
     if name == "gmm":
-        return (
-            _of_entities(data)
-            + _of_instruments(data, regression)
-            + _of_interval(regression.details.persistence)
-        )
+        return _of_entities(data) + _of_instruments(data, regression) + _of_interval(regression.persistence)
     found = _of_roles(data) + _of_gaps(data) if name == "analytic" else []
     return found + _of_length(data, name) + _of_persistence(data, regression)
 
@@ -169,7 +165,7 @@ def assumptions(data: PanelData, fit: PanelFit) -> list[str]:
     """Notes for the summary alone."""
     if fit.method in JACKKNIVES:
         return _jackknife_limits(data.problem.lengths, fit.dependence.options.kind)
-    notes, found = [], fit.details.persistence
+    notes, found = [], fit.persistence
     if fit.method in NEED_ROLES and data.exogenous:
         why = ", as a test finds no feedback from past errors" * (fit.method == "gmm")
         notes.append(f"Taken as strictly exogenous{why}: {', '.join(data.exogenous)}.")

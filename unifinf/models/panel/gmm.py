@@ -18,7 +18,7 @@ from unifinf.estimators.two_stage import FirstStage, row_runs
 from unifinf.models.panel.forward import ForwardDeviations
 from unifinf.models.panel.outcome_lags import OutcomeLags
 from unifinf.models.panel.panel_problem import PanelProblem
-from unifinf.models.panel.persistence import NORMAL_QUANTILE, Persistence, persistence_interval
+from unifinf.models.panel.persistence import Persistence, persistence_interval
 from unifinf.models.panel.roles import Roles
 from unifinf.models.panel.specification import Moments
 from unifinf.models.panel.within_moment import WithinMoment, lag_slopes, usable_spells
@@ -43,11 +43,12 @@ class PanelGMM:
         self.weights = self.forward.weights()
         self.coefficients = only_block(within.designs).y @ self.weights
         self.persistence: Persistence | None = None
+        self.loadings: Array | None = None  # of the persistence on the coefficients
         self._search = None
         has_noise = within.ssr > 1e-18 * problem.scaling.y_squares
         if has_noise and lags.loadings.any() and sum(map(len, usable_spells(problem))) >= _FEWEST_SPELLS:
             self._search = _Search(self.forward, self.weights, lags, lags.readers.columns(terms))
-            self.persistence = self._search.interval
+            self.persistence, self.loadings = self._search.interval, self._search.loadings
             self.coefficients = self._search.coefficients(self.persistence.center)
             self._search.reweight(self.weights)
 
@@ -111,12 +112,11 @@ class _Search:
         found = persistence_interval(
             self._moments, self._within_equation, self._lowest, self._problem.lengths
         )
-        # Conditions that contradict each other can leave a sliver. No estimator is more precise than it
-        # would be if the instruments did not move with the coefficients.
+        # Conditions that contradict each other can leave a sliver. So the standard error is at least half
+        # of what it would be if the instruments did not move with the coefficients.
         slopes = -self.moment.resid[1] @ self._instruments(found.center)
         precision = np.linalg.norm(slopes @ self._root(found.center))
-        reach = max(found.se, 0.5 / precision) * NORMAL_QUANTILE
-        return found._replace(low=found.center - reach, high=found.center + reach)
+        return found.with_se(max(found.se, float(0.5 / precision)))
 
     def _instruments(self, persistence: float) -> Array:
         return np.column_stack([self._instrument, self.moment.instrument(persistence)])

@@ -43,6 +43,7 @@ class PanelEstimate(NamedTuple):
     entity_influences: Array | None = None  # likewise
     moments: Callable[[], Moments] | None = None
     persistence: Persistence | None = None
+    loadings: Array | None = None  # of the persistence on the coefficients
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,8 @@ def _by_gmm(gmm: PanelGMM, terms: Sequence[Term]) -> PanelEstimate:
     reported, noise = (
         replace(each, coefficients=gmm.coefficients) for each in (within, second_stage(within, gmm.weights))
     )
-    return PanelEstimate(
-        terms, within, reported, noise, (), first_stage, moments=lambda: moments, persistence=gmm.persistence
-    )
+    estimate = PanelEstimate(terms, within, reported, noise, first_stage=first_stage, moments=lambda: moments)
+    return estimate._replace(persistence=gmm.persistence, loadings=gmm.loadings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +139,14 @@ class PanelFit(RegressionFit):
             nested = problem.effects.within(dependence.groupings[0].codes(only_block(problem.source))[0])
             noise = replace(noise, rank=noise.rank - sum(problem.effects.counts[k] - 1 for k in nested))
         return dependence.published(noise)
+
+    @property
+    def persistence(self) -> Persistence | None:
+        """GMM's, with the interval that the chosen covariance gives."""
+        found, loadings = self.details.persistence, self.details.loadings
+        if found is None or loadings is None:
+            return None
+        return found.with_se(float(np.sqrt(max(loadings @ self.cov @ loadings, 0))))
 
     def entity_influences(self, problem: PanelProblem) -> Array:
         """Each entity's part in the error of the coefficients."""

@@ -36,6 +36,9 @@ class Persistence(NamedTuple):
     def se(self) -> float:
         return (self.high - self.low) / (2 * NORMAL_QUANTILE)
 
+    def with_se(self, se: float) -> "Persistence":
+        return self._replace(low=self.center - NORMAL_QUANTILE * se, high=self.center + NORMAL_QUANTILE * se)
+
 
 def statistic(moments: Array) -> float:
     """The continuously updated GMM objective of each entity's moments, on the scale of a likelihood ratio."""

@@ -256,11 +256,14 @@ class PanelResults(RegressionMethods, Results):
                 correction = f"analytic (J = {truncation(self._panel.problem)})"
             return [("Method", "within"), ("Bias Correction", correction)]
         outside, strength = ", ".join(self._panel.sample.extra), self.first_stage_f
+        found = self._fit.persistence
+        persistence = found and f"{found.center:.3f} (95%: {found.low:.3f} to {found.high:.3f})"
         return [
             ("Method", "GMM" if name == "gmm" else "IV in first differences"),
             ("Instrumented", ", ".join(self._panel.instrumented) or "nothing"),
             ("Instruments", f"{first_stage.rank:,}" + f" (outside: {outside})" * bool(outside)),
             *([] if strength is None else [("First-stage F", f"{strength:,.1f}")]),
+            *([("Persistence", persistence)] if persistence else []),
         ]
 
     def _facts(self) -> Facts:
