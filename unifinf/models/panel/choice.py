@@ -56,6 +56,6 @@ def choose(
     if is_long and gmm.fit.details.first_stage.strength < WEAK:
         return jackknife("the instruments of GMM are weak for this model, and the panel is long")
     return gmm.because(
-        f"GMM, because the within estimator is biased with {periods:.3g} periods per entity, and "
-        f"{entities:,} entities are enough for GMM, which is not"
+        f"GMM, because the within estimator is biased with {periods:.3g} periods per entity. GMM avoids that "
+        f"bias, and {entities:,} entities are enough for it"
     )
