@@ -179,6 +179,17 @@ def test_a_named_correction_or_the_published_procedure_keeps_the_within_estimato
         assert words(res) == words(pooled) and "auto" not in words(res)
 
 
+def test_bands_of_the_named_estimators_pool_variances_only_on_request():
+    model = panel("y ~ s(lag(y))", simulate(100, 8, curve=np.tanh))
+    for options in ({"method": "within"}, {"method": "iv"}, {"bias_correction": "analytic"}):
+        plain, unpooled, pooled = (
+            model.fit(cov_kwds=kwds, **options).band(trim=0.05, nsims=500).to_frame()
+            for kwds in (None, {"pool": False}, {"pool": True})
+        )
+        assert plain.equals(unpooled) and not plain.equals(pooled)
+    assert "pooled with neighbours" in words(model.fit())
+
+
 def test_what_the_data_cannot_tell_is_said():
     with pytest.warns(uif.InferenceWarning, match="cannot tell it from a unit root"):
         res = panel("diff(y) ~ lag(y)", autoregression(0.9, 50, 4)).fit()

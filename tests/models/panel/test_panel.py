@@ -219,6 +219,7 @@ def test_a_duplicate_pair_is_shown():
     [
         (FORMULA, {"entity": None}, {}, "entity="),
         (FORMULA, {"time": None, "time_effects": True}, {}, "Pass time="),
+        ("y ~ s(lag(y), nbins='adaptive')", {}, {}, "no band for"),
         ("y ~ 1", {}, {}, "no regressor"),
         ("y ~ lag(y) + g", {}, {}, "g is absorbed"),
         (FORMULA, {}, {"method": "ols"}, "not one of"),

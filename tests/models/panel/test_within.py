@@ -176,6 +176,7 @@ def test_bins_follow_remark_3_4_unless_the_curve_needs_more():
     assert panel("y ~ s(lag(y)) + x", simulate(100, 35, curve=lambda y: 0.5 * y)).fit().nbins == 6
     wavy = simulate(100, 35, curve=lambda y: 0.4 * y + 0.5 * np.sin(3 * y))
     assert panel("y ~ s(lag(y)) + x", wavy).fit().nbins >= 15
+    assert panel("y ~ s(lag(y), nbins='auto') + x", wavy).fit().nbins >= 15
     assert panel("y ~ s(lag(y), nbins=3) + x", wavy).fit().nbins == 3
 
 

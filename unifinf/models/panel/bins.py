@@ -5,7 +5,6 @@ than the selectors of series regression choose, which balance that bias against 
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 from scipy import special
@@ -25,10 +24,12 @@ _MOST_COEFFICIENTS = 400
 _FEWEST_ROWS_PER_COEFFICIENT = 10
 
 
-def choose_bins(problem: PanelProblem, dependence: Dependence, by_default: Sequence[bool]) -> Counts:
-    """`by_default` marks the terms that say nothing of their bins. One that names a selector gets it."""
+def choose_bins(problem: PanelProblem, dependence: Dependence) -> Counts:
+    """The rule is for nbins="auto". A term that names a selector gets that."""
     terms = problem.terms
-    ruled = [number for number, term in enumerate(terms) if term.spec.is_automatic and by_default[number]]
+    ruled = [
+        number for number, term in enumerate(terms) if term.spec.is_automatic and term.spec.nbins == "auto"
+    ]
     counts: Counts = [None] * len(terms)
     if sum(term.spec.is_automatic for term in terms) > len(ruled):
         counts = Selector(LeastSquares(), problem, dependence).counts()

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal, get_args
 
@@ -175,7 +176,7 @@ class DynamicPanel(RegressionModel):
             ``"hac-groupsum"``, Driscoll and Kraay's. The other types of :meth:`SeriesOLS.fit` work too.
         cov_kwds : dict, optional
             ``groups`` for clusters; ``maxlags`` (chosen if left out) and ``kernel`` for the HAC types;
-            ``use_correction`` and ``df_correction``.
+            ``use_correction``, ``df_correction`` and ``pool``.
         method : {"auto", "gmm", "within", "iv"}
             ``"gmm"`` has no bias from the effects, for any number of periods, and needs some 20 entities.
             ``"within"`` is least squares with the effects, and a `bias_correction`. ``"iv"`` is instrumental
@@ -199,9 +200,11 @@ class DynamicPanel(RegressionModel):
         dataset, small_sample = require_data(self._dataset), check_flag("small_sample", small_sample)
         estimator = self._estimator(method, bias_correction, small_sample)
         options = CovarianceOptions.of(cov_type, cov_kwds)
+        is_named = method in ("within", "iv") or (method == "auto" and bias_correction != "auto")
+        if is_named and options.pool is None:  # these estimators' bands pool variances only on request
+            options = replace(options, pool=False)
         prepare = partial(self._prepare, dataset, options, cov_kwds)
-        by_default = ["nbins" not in call.options for call in dataset.terms.smooths]
-        fit = partial(_fit, options, small_sample, by_default)
+        fit = partial(_fit, options, small_sample)
         chosen = choose(prepare, fit) if estimator == "auto" else fit(prepare(estimator), estimator)
         if method == "auto" and estimator == "iv":
             chosen = chosen.because(
@@ -249,13 +252,12 @@ class DynamicPanel(RegressionModel):
 def _fit(
     options: CovarianceOptions,
     small_sample: bool,
-    by_default: list[bool],
     data: PanelData,
     estimator: str | None,
 ) -> Choice:
     """GMM is fitted again if some of the regressors turn out to respond to past errors."""
     dependence = dependence_of(options, data.prepared.units)
-    counts = choose_bins(data.problem, dependence, by_default)
+    counts = choose_bins(data.problem, dependence)
     fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
     if estimator != "gmm" or not (responding := data.find_feedback(fit)):
         return Choice(data, fit, [])
@@ -268,6 +270,10 @@ def _check_terms(dataset: Dataset) -> None:
     if not dataset.terms.regressors:
         raise ValueError(f"The formula {dataset.formula!r} has no regressor. Write, say, 'y ~ s(lag(y))'.")
     require_distinct(dataset.specs)
+    if any(spec.nbins == "adaptive" for spec in dataset.specs):
+        raise ValueError(
+            "A dynamic panel has no band for nbins='adaptive'. Leave nbins out, or give a number."
+        )
 
 
 def _names(option: str, given: str | Sequence[str] | None) -> list[str]:

@@ -141,6 +141,10 @@ class PanelFit(RegressionFit):
         return dependence.published(noise)
 
     @property
+    def noise(self) -> Estimate:
+        return self.details.noise
+
+    @property
     def persistence(self) -> Persistence | None:
         """GMM's, with the interval that the chosen covariance gives."""
         found, loadings = self.details.persistence, self.details.loadings
