@@ -8,7 +8,7 @@ second: medians over samples, of means over the grid. "Not linear" is how often 
 5%, which in M1 is its size.
 
 main     the pooled jackknife: four models, three shapes of panel and an unbalanced one
-default  the default fit: all five models with 1,000 entities and six periods, and one long panel
+default  the default fit: all five models with 1,000 entities and six periods
 methods  the default, each correction, the published procedure and the paper's covariance, in M1
 harder   few periods, few entities, Driscoll-Kraay, a kink, a wavy curve and a drifting panel
 iv       method="iv" with five periods, as the entities grow
@@ -55,7 +55,7 @@ TABLES = {
         for shape in ((100, 50), (100, 20), (200, 10), (150, 25, True))
         for model in SMOOTH
     ],
-    "default": [Design(model, 1000, 6) for model in MODELS] + [Design("M4", 100, 20)],
+    "default": [Design(model, 1000, 6) for model in MODELS],
     "methods": [Design("M1", 200, 10, options=each) for each in METHODS],
     "harder": [
         *(Design("M1", *shape) for shape in ((300, 6), (500, 4), (5000, 6), (20, 40))),
