@@ -27,9 +27,9 @@ _FEWEST_ROWS_PER_COEFFICIENT = 10
 def choose_bins(problem: PanelProblem, dependence: Dependence) -> Counts:
     """The rule is for nbins="auto". A term that names a selector gets that."""
     terms = problem.terms
-    ruled = [
-        number for number, term in enumerate(terms) if term.spec.is_automatic and term.spec.nbins == "auto"
-    ]
+    if any(term.spec.nbins == "adaptive" for term in terms):
+        raise ValueError("nbins='adaptive' is not available for panels. Leave nbins out, or give a number.")
+    ruled = [k for k, term in enumerate(terms) if term.spec.is_automatic and term.spec.nbins == "auto"]
     counts: Counts = [None] * len(terms)
     if sum(term.spec.is_automatic for term in terms) > len(ruled):
         counts = Selector(LeastSquares(), problem, dependence).counts()

@@ -270,10 +270,6 @@ def _check_terms(dataset: Dataset) -> None:
     if not dataset.terms.regressors:
         raise ValueError(f"The formula {dataset.formula!r} has no regressor. Write, say, 'y ~ s(lag(y))'.")
     require_distinct(dataset.specs)
-    if any(spec.nbins == "adaptive" for spec in dataset.specs):
-        raise ValueError(
-            "A dynamic panel has no band for nbins='adaptive'. Leave nbins out, or give a number."
-        )
 
 
 def _names(option: str, given: str | Sequence[str] | None) -> list[str]:

@@ -141,10 +141,6 @@ class PanelFit(RegressionFit):
         return dependence.published(noise)
 
     @property
-    def noise(self) -> Estimate:
-        return self.details.noise
-
-    @property
     def persistence(self) -> Persistence | None:
         """GMM's, with the interval that the chosen covariance gives."""
         found, loadings = self.details.persistence, self.details.loadings
@@ -165,6 +161,10 @@ class PanelFit(RegressionFit):
             for grouping, sums in zip(dependence.groupings, self.details.influences)
         ]
         return np.sum(parts, axis=0)
+
+    @property
+    def noise(self) -> Estimate:
+        return self.details.noise
 
     def _sampling(self) -> Sampling:
         dependence, details = self.dependence, self.details
