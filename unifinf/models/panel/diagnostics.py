@@ -1,21 +1,28 @@
 """What makes an estimator a poor choice for a panel, in words."""
 
 import numpy as np
+from scipy import special
 
 from unifinf._checks import listing
 from unifinf._typing import Array
 from unifinf.data.sample import Sample
 from unifinf.data.time.handmade import LAGS
 from unifinf.models.panel.instrumental import WEAK
-from unifinf.models.panel.panel_data import PanelData
+from unifinf.models.panel.panel_data import NEED_ROLES, PanelData
 from unifinf.models.panel.panel_fit import PanelFit
 from unifinf.models.panel.panel_sample import JACKKNIVES, TOO_SHORT
+from unifinf.models.panel.persistence import Persistence
 from unifinf.models.panel.roles import lag_detector, regressors
+from unifinf.models.panel.specification import MomentTest
 from unifinf.rows.binned import BinnedDesign
 
 # With fewer periods than this for the average entity, a correction leaves much of the bias.
-_SHORT = 6
+SHORT = 6
+FEWEST_ENTITIES = 20  # for GMM
 _NEAR_UNIT_ROOT = 0.95
+_UNINFORMATIVE = 0.5  # the length of an interval for the persistence
+_CONTRADICTION = 0.001
+_PERSISTENCE = "corrected persistence (the sum of the slopes on the outcome's lags, in levels)"
 
 
 def cautions(data: PanelData, regression: PanelFit) -> list[str]:
@@ -25,6 +32,8 @@ def cautions(data: PanelData, regression: PanelFit) -> list[str]:
         return []
     if name == "iv":
         return _of_roles(data) + _of_instruments(data, regression)
+    if name == "gmm":
+        return _of_entities(data) + _of_instruments(data, regression) + _of_interval(regression.persistence)
     found = _of_roles(data) + _of_gaps(data) if name == "analytic" else []
     return found + _of_length(data, name) + _of_persistence(data, regression)
 
@@ -48,12 +57,42 @@ def _of_instruments(data: PanelData, regression: PanelFit) -> list[str]:
             "only the lags. To instrument a covariate, name it in endogenous=."
         )
     if first_stage.strength < WEAK:
+        remedy = "add instruments=, " if regression.method == "iv" else ""
         found.append(
             f"The instruments are weak: the first-stage F is {first_stage.strength:.1f}, below {WEAK:g}. The "
-            "estimates may be biased, and bands too narrow. Use fewer bins or a lower degree, add "
-            "instruments=, or in a long panel use method='within'."
+            "estimates may be biased, and bands too narrow. Use fewer bins or a lower degree, "
+            f"{remedy}or in a long panel use method='within'."
         )
     return found
+
+
+def _of_entities(data: PanelData) -> list[str]:
+    if (count := len(data.problem.lengths)) >= FEWEST_ENTITIES or not any(data.dynamic.flags):
+        return []
+    return [
+        f"GMM needs some {FEWEST_ENTITIES} entities, and there are {count}, so its intervals may be too "
+        f"narrow. With {SHORT} periods or more, use method='within'. With fewer, no estimator is reliable."
+    ]
+
+
+def _of_interval(found: Persistence | None) -> list[str]:
+    if found is None:
+        return []
+    if special.chdtrc(1, found.misfit) < _CONTRADICTION:
+        return [
+            "The moment conditions contradict each other (p < 0.001), so the estimates cannot be trusted. "
+            "The usual cause is serial correlation in the errors: see serial_test(), and add lags of the "
+            "outcome."
+        ]
+    estimate = f"The {_PERSISTENCE} is {found.center:.3f}"
+    if found.low > 1:
+        return [f"{estimate}, which is explosive. The model assumes a stable outcome."]
+    if found.high > 1 and (found.center >= _NEAR_UNIT_ROOT or found.high - found.low > _UNINFORMATIVE):
+        return [
+            f"{estimate}, and this panel cannot tell it from a unit root. Report its confidence interval: "
+            "the estimate is only the midpoint of that."
+        ]
+    return []
 
 
 def _of_gaps(data: PanelData) -> list[str]:
@@ -65,21 +104,22 @@ def _of_gaps(data: PanelData) -> list[str]:
     return [
         f"The analytic correction rests on consecutive periods, and with a time step of {timeline.step}, "
         f"{pairs:,} of the {problem.nobs:,} rows follow another, so it leaves most of the bias. For evenly "
-        "spaced periods, keep only those in the data, so that their distance is one step; or use the default "
-        "correction."
+        "spaced periods, keep only those in the data, so that their distance is one step; or use "
+        "bias_correction='pooled'."
     ]
 
 
 def _of_length(data: PanelData, name: str) -> list[str]:
     periods, lost = data.problem.lengths.mean(), data.sample.dropped.get(TOO_SHORT, 0)
-    if periods < _SHORT:
+    if periods < SHORT:
         return [
             f"Entities have {periods:.3g} periods on average, too few for the correction to remove the bias. "
-            "For a short panel, use method='iv'."
+            "For a short panel, use method='gmm' or method='iv'."
         ]
     if name in JACKKNIVES and lost > data.sample.nobs / 4:
         return [
-            f"{lost:,} rows are in entities too short for the jackknife. method='iv' can use more of them."
+            f"{lost:,} rows are in entities too short for the jackknife. method='gmm' and method='iv' can "
+            "use more of them."
         ]
     return []
 
@@ -91,10 +131,10 @@ def _of_persistence(data: PanelData, regression: PanelFit) -> list[str]:
     if total is None or total < _NEAR_UNIT_ROOT:
         return []
     return [
-        f"The corrected persistence (the sum of the slopes on the outcome's lags, in levels) is {total:.3f}, "
+        f"The {_PERSISTENCE} is {total:.3f}, "
         f"{'which is explosive' if total > 1 else 'near a unit root'}. The correction assumes a stable "
         "outcome, so here it can overshoot or fall short, and its standard errors do not show that. Compare "
-        "with the other values of bias_correction."
+        "with method='gmm'."
     ]
 
 
@@ -121,8 +161,37 @@ def _persistence(sample: Sample, fitted: Array) -> float | None:
     )
 
 
-def jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
+def assumptions(data: PanelData, fit: PanelFit) -> list[str]:
     """Notes for the summary alone."""
+    if fit.method in JACKKNIVES:
+        return _jackknife_limits(data.problem.lengths, fit.dependence.options.kind)
+    notes, found = [], fit.persistence
+    if fit.method in NEED_ROLES and data.exogenous:
+        why = ", as a test finds no feedback from past errors" * (fit.method == "gmm")
+        notes.append(f"Taken as strictly exogenous{why}: {', '.join(data.exogenous)}.")
+    if found is not None and found.high > 1 and not _of_interval(found):
+        notes.append(
+            "The 95% interval for the persistence reaches a unit root. The estimate is its midpoint."
+        )
+    return notes
+
+
+def verdicts(tests: list[MomentTest], data: PanelData) -> list[str]:
+    """What the specification tests mean, for the summary."""
+    if not tests or not any(data.lags.readers.flags + data.dynamic.flags + data.endogenous.flags):
+        return []
+    rejected = [test.name for test in tests if test.pvalue < 0.05 and not test.name.endswith("AR(1)")]
+    if not rejected:
+        return [
+            "Differenced errors are correlated by construction, so AR(1) should reject, and no other test."
+        ]
+    return [
+        f"{' and '.join(rejected)} reject{'s' * (len(rejected) == 1)} at 5%, which speaks against the "
+        "model and its estimates. If the errors are serially correlated, add lags of the outcome."
+    ]
+
+
+def _jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
     notes = []
     if cov_type != "cluster":
         notes.append(
@@ -133,6 +202,6 @@ def jackknife_limits(lengths: Array, cov_type: str) -> list[str]:
     if len(lengths) > lengths.mean() ** 3:
         notes.append(
             "With so many entities for so few periods, the bias that the jackknife leaves can exceed the "
-            "standard errors. Compare with method='iv'."
+            "standard errors. Compare with method='gmm' or method='iv'."
         )
     return notes

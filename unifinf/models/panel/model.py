@@ -2,7 +2,9 @@
 
 import ast
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import replace
+from functools import partial
+from typing import Literal, get_args
 
 import pandas as pd
 
@@ -19,6 +21,7 @@ from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row
 from unifinf.exceptions import DataWarning, InferenceWarning, warn, warned
 from unifinf.models.panel import panel_sample
 from unifinf.models.panel.bins import choose_bins
+from unifinf.models.panel.choice import Choice, choose
 from unifinf.models.panel.diagnostics import cautions
 from unifinf.models.panel.identifiers import identifiers
 from unifinf.models.panel.panel_data import PanelData
@@ -27,6 +30,7 @@ from unifinf.models.panel.results import PanelResults
 from unifinf.models.regression import RegressionModel, require_data, require_distinct
 from unifinf.storage.files import register
 
+Method = Literal["auto", "gmm", "within", "iv"]
 PanelCorrection = Literal["auto", "jackknife", "pooled", "analytic"] | None
 _CORRECTIONS = ("auto", "jackknife", "pooled", "analytic", None)
 
@@ -56,6 +60,7 @@ class DynamicPanel(RegressionModel):
         time_effects: bool = False,
         endogenous: str | Sequence[str] | None = None,
         instruments: SeveralPerRow = None,
+        predetermined: str | Sequence[str] | None = None,
         subset: PerRow = None,
         freq: Freq = None,
         missing: Missing = "drop",
@@ -74,7 +79,11 @@ class DynamicPanel(RegressionModel):
                 DataWarning,
             )
         dataset.order.calendar.require_unique()
-        self._endogenous, self._instruments = _names(endogenous), _instruments(dataset, instruments)
+        self._endogenous, self._instruments = (
+            _names("endogenous", endogenous),
+            _instruments(dataset, instruments),
+        )
+        self._predetermined = _names("predetermined", predetermined)
         self._dataset, self.formula = dataset, formula
         self.endog_names = display_name(str(dataset.terms.outcome))
 
@@ -89,6 +98,7 @@ class DynamicPanel(RegressionModel):
         time_effects: bool = False,
         endogenous: str | Sequence[str] | None = None,
         instruments: SeveralPerRow = None,
+        predetermined: str | Sequence[str] | None = None,
         subset: PerRow = None,
         freq: Freq = None,
         missing: Missing = "drop",
@@ -108,12 +118,16 @@ class DynamicPanel(RegressionModel):
         time_effects : bool
             Also give each period an effect.
         endogenous : str or list of str, optional
-            For ``method="iv"``: the terms, or the variables, that are correlated with the error of their
-            own period. Lags of the outcome need not be named.
+            The terms, or the variables, that are correlated with the error of their own period. The fit is
+            then by ``method="iv"``. Lags of the outcome need not be named.
         instruments : str, Series, DataFrame or list, optional
             For ``method="iv"``: outside instruments, as columns or expressions such as ``"np.log(z)"``.
             ``"z1 + z2"`` is two instruments.
             Without any, endogenous regressors are instrumented by their values two and more periods back.
+        predetermined : str or list of str, optional
+            The terms, or the variables, that respond to past errors but not to that of their own period.
+            Lags of the outcome need not be named. GMM tests the other regressors for such feedback, but in a
+            short panel weak feedback can escape the test.
         subset : str, Series or array of bool, optional
             The rows to use. Lags are taken before it applies.
         freq : float, str or offset, optional
@@ -138,6 +152,7 @@ class DynamicPanel(RegressionModel):
             time_effects=time_effects,
             endogenous=endogenous,
             instruments=instruments,
+            predetermined=predetermined,
             subset=subset,
             freq=freq,
             missing=missing,
@@ -148,7 +163,7 @@ class DynamicPanel(RegressionModel):
         cov_type: CovType = "cluster",
         cov_kwds: CovKwds = None,
         *,
-        method: Literal["within", "iv"] = "within",
+        method: Method = "auto",
         bias_correction: PanelCorrection = "auto",
         small_sample: bool = True,
     ) -> PanelResults:
@@ -161,51 +176,69 @@ class DynamicPanel(RegressionModel):
             ``"hac-groupsum"``, Driscoll and Kraay's. The other types of :meth:`SeriesOLS.fit` work too.
         cov_kwds : dict, optional
             ``groups`` for clusters; ``maxlags`` (chosen if left out) and ``kernel`` for the HAC types;
-            ``use_correction`` and ``df_correction``.
-        method : {"within", "iv"}
-            Least squares with the effects, or instrumental variables in first differences. The latter is
-            for short panels and for endogenous regressors.
+            ``use_correction``, ``df_correction`` and ``pool``.
+        method : {"auto", "gmm", "within", "iv"}
+            ``"gmm"`` has no bias from the effects, for any number of periods, and needs some 20 entities.
+            ``"within"`` is least squares with the effects, and a `bias_correction`. ``"iv"`` is instrumental
+            variables in first differences, for endogenous regressors. ``"auto"`` is ``"gmm"`` unless the
+            panel suits another better, and the summary says which and why. With a `bias_correction` other
+            than ``"auto"``, or with ``small_sample=False``, it is ``"within"``.
         bias_correction : {"auto", "jackknife", "pooled", "analytic", None}
             How the within estimator's bias, of order 1/T, is removed from the curve and the coefficients.
             ``"jackknife"`` fits each half of the panel by itself. ``"pooled"`` is that jackknife with the
             halves fitted together, each with its own effects. ``"analytic"`` is Lee's correction.
-            ``"auto"`` is ``"pooled"``, and no correction for ``method="iv"``.
+            ``"auto"`` is ``"pooled"`` for the within estimator. The other methods need no correction.
         small_sample : bool
             Calibrate bands and tests on curves for samples of ordinary size. False gives the published
-            large-sample procedure. The coefficients and their standard errors are the same either way.
+            large-sample procedure. For a given `method`, the coefficients and their standard errors are the
+            same either way.
 
         Returns
         -------
         PanelResults
         """
-        dataset, estimator = require_data(self._dataset), self._estimator(method, bias_correction)
+        dataset, small_sample = require_data(self._dataset), check_flag("small_sample", small_sample)
+        estimator = self._estimator(method, bias_correction, small_sample)
         options = CovarianceOptions.of(cov_type, cov_kwds)
-        small_sample = check_flag("small_sample", small_sample)
+        is_named = method in ("within", "iv") or (method == "auto" and bias_correction != "auto")
+        if is_named and options.pool is None:  # these estimators' bands pool variances only on request
+            options = replace(options, pool=False)
+        prepare = partial(self._prepare, dataset, options, cov_kwds)
+        fit = partial(_fit, options, small_sample)
+        chosen = choose(prepare, fit) if estimator == "auto" else fit(prepare(estimator), estimator)
+        if method == "auto" and estimator == "iv":
+            chosen = chosen.because(
+                "IV in first differences, because the model has endogenous= or instruments="
+            )
+        data, regression, notes = chosen
+        notes += warned(bin_changes(regression), DataWarning) + warned(
+            cautions(data, regression), InferenceWarning
+        )
+        return PanelResults(self, data, regression, notes)
+
+    def _prepare(
+        self, dataset: Dataset, options: CovarianceOptions, cov_kwds: CovKwds, estimator: str | None
+    ) -> PanelData:
         sample = panel_sample.panel_sample(
             dataset, estimator, needs_of(options), cov_kwds, self._time_effects, self._instruments
         )
-        data = PanelData.of(dataset, sample, options, estimator, self._endogenous)
-        dependence = dependence_of(options, data.prepared.units)
-        by_default = ["nbins" not in call.options for call in dataset.terms.smooths]
-        counts = choose_bins(data.problem, dependence, by_default)
-        fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
-        notes = warned(bin_changes(fit), DataWarning) + warned(cautions(data, fit), InferenceWarning)
-        return PanelResults(self, data, fit, notes)
+        return PanelData.of(dataset, sample, options, estimator, self._endogenous, self._predetermined)
 
-    def _estimator(self, method: str, correction: str | None) -> str | None:
+    def _estimator(self, method: str, correction: str | None, small_sample: bool) -> str | None:
+        """The name that `PanelMethod` takes, or "auto" if the data are to decide."""
         check_choice("bias_correction", correction, _CORRECTIONS)
-        if check_choice("method", method, ("within", "iv")) == "iv":
-            if correction not in ("auto", None):
-                raise ValueError(
-                    f"bias_correction={correction!r} is for method='within'. With method='iv' the effects "
-                    "cause no bias: leave it out."
-                )
-            return "iv"
-        if self._endogenous or self._instruments:
+        is_instrumented = bool(self._endogenous or self._instruments)
+        if check_choice("method", method, get_args(Method)) == "auto" and correction == "auto":
+            return "iv" if is_instrumented else "auto" if small_sample else "pooled"
+        if method in ("iv", "gmm") and correction not in ("auto", None):
             raise ValueError(
-                "The within estimator cannot use endogenous= or instruments=. Fit with method='iv'."
+                f"bias_correction={correction!r} is for method='within'. With method={method!r} the effects "
+                "cause no bias: leave it out."
             )
-        return "pooled" if correction == "auto" else correction
+        if is_instrumented and method != "iv":
+            name = "method='gmm'" if method == "gmm" else "The within estimator"
+            raise ValueError(f"{name} cannot use endogenous= or instruments=. Fit with method='iv'.")
+        return method if method in ("iv", "gmm") else "pooled" if correction == "auto" else correction
 
     @classmethod
     def _load(cls, state: State) -> PanelResults:
@@ -216,16 +249,33 @@ class DynamicPanel(RegressionModel):
         return PanelResults(cls._without_data(data.sample), data, fit, state["notes"])
 
 
+def _fit(
+    options: CovarianceOptions,
+    small_sample: bool,
+    data: PanelData,
+    estimator: str | None,
+) -> Choice:
+    """GMM is fitted again if some of the regressors turn out to respond to past errors."""
+    dependence = dependence_of(options, data.prepared.units)
+    counts = choose_bins(data.problem, dependence)
+    fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
+    if estimator != "gmm" or not (responding := data.find_feedback(fit)):
+        return Choice(data, fit, [])
+    fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
+    note = f"Taken as predetermined, as a test finds feedback from past errors: {', '.join(responding)}."
+    return Choice(data, fit, [note])
+
+
 def _check_terms(dataset: Dataset) -> None:
     if not dataset.terms.regressors:
         raise ValueError(f"The formula {dataset.formula!r} has no regressor. Write, say, 'y ~ s(lag(y))'.")
     require_distinct(dataset.specs)
 
 
-def _names(given: str | Sequence[str] | None) -> list[str]:
+def _names(option: str, given: str | Sequence[str] | None) -> list[str]:
     names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
     if not all(isinstance(name, str) for name in names):
-        raise TypeError("endogenous must be the name of a regressor, or a list of such names.")
+        raise TypeError(f"{option} must be the name of a regressor, or a list of such names.")
     return list(map(str, names))
 
 

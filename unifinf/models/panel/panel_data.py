@@ -1,7 +1,8 @@
 """A panel's sample with all that its estimators need to know of it, as plain data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,16 @@ from unifinf.data.dataset import Dataset
 from unifinf.data.sample import Sample, sample_facts
 from unifinf.models.panel import panel_sample
 from unifinf.models.panel.analytic import Ahead
+from unifinf.models.panel.feedback import responds
 from unifinf.models.panel.instrumental import Instruments
-from unifinf.models.panel.panel_fit import PanelMethod
+from unifinf.models.panel.outcome_lags import OutcomeLags
+from unifinf.models.panel.panel_fit import PanelFit, PanelMethod
 from unifinf.models.panel.panel_problem import PanelProblem
-from unifinf.models.panel.roles import Classifier, Roles, as_roles, regressors
+from unifinf.models.panel.roles import Classifier, Roles, as_roles, named_roles, regressors
 from unifinf.rows.prepared import InMemorySample
 
 # The estimators that must know which regressors depend on errors.
-NEED_ROLES = ("analytic", "iv")
+NEED_ROLES = ("analytic", "iv", "gmm")
 _SAVED = ("has_past_outcome", "ahead", "entities_dropped", "unused")
 
 
@@ -46,11 +49,15 @@ class PanelData:
         options: CovarianceOptions,
         estimator: str | None,
         endogenous: Sequence[str],
+        predetermined: Sequence[str],
     ) -> "PanelData":
         data = cls(sample, options)
-        data.dynamic = data.endogenous = as_roles(sample, (False for _ in regressors(sample)))
-        data.has_past_outcome = False
-        if estimator in NEED_ROLES:
+        data.dynamic = named_roles(sample, predetermined)
+        data.endogenous, data.has_past_outcome = named_roles(sample, ()), False
+        if estimator == "gmm":
+            data._add_dynamic(data.lags.readers.flags)
+            data.has_past_outcome = any(data.lags.readers.flags)
+        elif estimator in NEED_ROLES:
             data._classify(Classifier(dataset, sample, endogenous), estimator)
         data.ahead = (
             panel_sample.values_ahead(dataset, sample, data.dynamic) if estimator == "analytic" else None
@@ -59,9 +66,12 @@ class PanelData:
         data.unused = panel_sample.unused_labels(dataset, sample)
         return data
 
+    def _add_dynamic(self, flags: Iterable[bool]) -> None:
+        self.dynamic = as_roles(self.sample, map(any, zip(self.dynamic.flags, flags)))
+
     def _classify(self, classifier: Classifier, estimator: str | None) -> None:
         classifier.check()
-        self.dynamic = as_roles(self.sample, map(classifier.is_dynamic, classifier.regressors))
+        self._add_dynamic(map(classifier.is_dynamic, classifier.regressors))
         self.endogenous = as_roles(self.sample, map(classifier.is_endogenous, classifier.regressors))
         self.has_past_outcome = any(map(classifier.reads_past_outcome, classifier.regressors))
         if not any(self.dynamic.flags + self.endogenous.flags):
@@ -70,6 +80,22 @@ class PanelData:
                 f"{'method' if estimator == 'iv' else 'bias_correction'}={estimator!r} must know which "
                 f"regressors depend on past errors, and finds none. Write a lag as lag(y), or {other}."
             )
+
+    @cached_property
+    def lags(self) -> OutcomeLags:
+        return OutcomeLags.of(self.sample, self.problem)
+
+    def find_feedback(self, fit: PanelFit) -> list[str]:
+        """Mark, and name, the regressors that the fit took as strictly exogenous and that are not."""
+        flags, every = np.array(self.dynamic.flags), regressors(self.sample)
+        tested = np.flatnonzero(~flags)
+        if len(tested):
+            values = [every[number].values[:, self.problem.rows.order] for number in tested]
+            flags[tested] = responds(
+                self.problem, fit.center.estimate, fit.entity_influences(self.problem), values
+            )
+            self.dynamic = as_roles(self.sample, flags.tolist())
+        return [every[number].name for number in tested if flags[number]]
 
     def state(self) -> State:
         roles = {"dynamic": asdict(self.dynamic), "endogenous": asdict(self.endogenous)}
@@ -93,7 +119,7 @@ class PanelData:
         outside = np.reshape(list(self.sample.extra.values()), (-1, nobs))[:, order]
         instruments = Instruments(self.dynamic, self.endogenous, outside)
         if self.ahead is None:
-            return PanelMethod(name, instruments)
+            return PanelMethod(name, instruments, lags=self.lags if name == "gmm" else None)
         ahead, count = [values[:, order] for values in self.ahead], len(self.sample.smooths)
         return PanelMethod(name, instruments, Ahead(ahead[:count], np.reshape(ahead[count:], (-1, nobs))))
 

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
+import numpy as np
+
 from unifinf._checks import listing, suggestion
 from unifinf._typing import Array
+from unifinf.basis.terms import Term
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.expressions import names_in
 from unifinf.data.frames.columns import plain
@@ -28,6 +31,11 @@ class Roles:
     @property
     def flags(self) -> list[bool]:
         return [*self.terms, *self.controls]
+
+    def columns(self, terms: Sequence[Term]) -> Array:
+        """A flag for each coefficient of these binned terms and of the controls."""
+        widths = [term.family.size for term in terms] + [1] * len(self.controls)
+        return np.repeat(np.array(self.flags, dtype=bool), widths)
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,26 @@ def lag_detector(sample: Sample) -> LagDetector:
 def as_roles(sample: Sample, flags: Iterable[bool]) -> Roles:
     flags = list(flags)
     return Roles(flags[: len(sample.smooths)], flags[len(sample.smooths) :])
+
+
+def named_roles(sample: Sample, predetermined: Sequence[str]) -> Roles:
+    """The regressors that have one of these names, or that read a variable which has."""
+    every = regressors(sample)
+    found = {
+        name: [each.is_called(name) or name in each.variables for each in every] for name in predetermined
+    }
+    for name, matches in found.items():
+        if not any(matches):
+            raise ValueError(_not_a_regressor("predetermined", name, every))
+    return as_roles(sample, (any(matches[k] for matches in found.values()) for k in range(len(every))))
+
+
+def _not_a_regressor(option: str, name: str, every: Sequence[Regressor]) -> str:
+    known = [each.name for each in every]
+    return (
+        f"{option} names {name!r}, which is not on the right-hand side of the formula."
+        f"{suggestion(name, known)} The regressors are {listing(known)}."
+    )
 
 
 class Classifier:
@@ -132,7 +160,7 @@ class Classifier:
         """In an endogenous regressor only another variable's lag counts, so x - lag(x) is as diff(x)."""
         if not self.is_endogenous(regressor):
             is_lag = any(self._latest_endogenous(regressor, name) > -math.inf for name in self.named)
-            return is_lag or _has_lag(regressor) or self.reads_past_outcome(regressor)
+            return is_lag or has_lag(regressor) or self.reads_past_outcome(regressor)
         others = regressor.variables.difference(self.named) if len(regressor.variables) > 1 else set()
         return any(name in self._handmade_lags or self._latest(regressor, name) < 0 for name in others)
 
@@ -141,11 +169,7 @@ class Classifier:
         for name in self.named:
             latest = max(self._latest_endogenous(each, name) for each in self.regressors)
             if latest == -math.inf:
-                known = [each.name for each in self.regressors]
-                raise ValueError(
-                    f"endogenous names {name!r}, which is not on the right-hand side of the formula."
-                    f"{suggestion(name, known)} The regressors are {listing(known)}."
-                )
+                raise ValueError(_not_a_regressor("endogenous", name, self.regressors))
             if latest > max(self.dates.values(), default=0) and not self.sample.extra:
                 raise ValueError(
                     f"The formula has a lead of the endogenous {name}, whose own lags are not valid "
@@ -175,5 +199,5 @@ class Classifier:
         return None
 
 
-def _has_lag(regressor: Regressor) -> bool:
+def has_lag(regressor: Regressor) -> bool:
     return any("lag" in names_in(code)[1] for code in regressor.codes)
