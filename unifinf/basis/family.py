@@ -1,22 +1,25 @@
 """One basis for each group, side by side. A term without groups has one group."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 
 from unifinf._linalg import rows_to_csr
-from unifinf._typing import Array, Orders
+from unifinf._typing import Array, Orders, Selection, Sparse
 from unifinf.basis.product import Basis
 
 _BLOCK = 2**16
 
 
 class GroupedBasis:
-    """Cells and functions are numbered through all the groups."""
+    """Cells and functions are numbered through all the groups.
 
-    def __init__(self, bases: Sequence[Basis]) -> None:
-        self.bases = bases
+    In a regression the functions are multiplied by the variable `times`, if there is one.
+    """
+
+    def __init__(self, bases: Sequence[Basis], times: str | None = None) -> None:
+        self.bases, self.times = bases, times
         self.starts = np.cumsum([0] + [basis.size for basis in bases])
         self.first_cells = np.cumsum([0] + [len(basis.columns) for basis in bases])
         self.size, self.ncells = int(self.starts[-1]), int(self.first_cells[-1])
@@ -49,3 +52,9 @@ class GroupedBasis:
             for rows in np.split(members, range(_BLOCK, len(members), _BLOCK)):
                 values[rows] = basis.values(x[:, rows], cells[rows] - self.first_cells[group], deriv).T
         return rows_to_csr(values, self.columns[cells], self.size)
+
+    def multiplied(self, matrix: Sparse, partners: Mapping[str, Array], rows: Selection) -> Sparse:
+        """From the functions' values in some rows of the data to the regressors."""
+        if self.times is None:
+            return matrix
+        return sparse.csr_array(matrix.multiply(partners[self.times][0, rows, None]))

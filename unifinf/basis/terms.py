@@ -225,7 +225,7 @@ class Term:
 
     @cached_property
     def family(self) -> GroupedBasis:
-        return GroupedBasis(self.bases)
+        return GroupedBasis(self.bases, self.spec.times)
 
     @cached_property
     def leading_error(self) -> GroupedBasis:
@@ -236,7 +236,8 @@ class Term:
                 "or 'least_squares'."
             )
         return GroupedBasis(
-            [LeadingError(basis, piecewise=self.spec.basis == "piecewise") for basis in self.higher.bases]
+            [LeadingError(basis, piecewise=self.spec.basis == "piecewise") for basis in self.higher.bases],
+            self.spec.times,
         )
 
     def constant(self, group: int | None = None) -> Array:

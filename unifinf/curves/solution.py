@@ -105,7 +105,8 @@ class Solution:
         )
         for number, (term, x, by) in enumerate(zip(self.terms, new.x, new.by)):
             by = None if by is None else by[rows]
-            matrix = matrix + layout.term_matrix(number, _inside(term, x[:, rows], by), by)
+            values = layout.term_matrix(number, _inside(term, x[:, rows], by), by)
+            matrix = matrix + term.family.multiplied(values, new.partners, rows)
         return sparse.csr_array(matrix)
 
 

@@ -113,7 +113,8 @@ class _CubicPilot:
     def strip_means(self, numbers: list[int]) -> list[list[_StripMeans]]:
         """For each of some terms and each of its groups."""
         strips = [Strips.of(self.terms, number, self._strip_count(number)) for number in numbers]
-        sums = self.fit.blocks.sum(partial(_strip_sums, strips, self.fit.rank / self.fit.nobs))
+        times = [self.terms[number].spec.times for number in numbers]
+        sums = self.fit.blocks.sum(partial(_strip_sums, strips, times, self.fit.rank / self.fit.nobs))
         return [
             self._means(LocalVariance(each, ResidualSums(*residuals)), *totals)
             for each, (residuals, *totals) in zip(strips, sums)
@@ -122,18 +123,19 @@ class _CubicPilot:
     def _strip_count(self, number: int) -> int:
         return max(200, *(10 * bins.nbins for (bins,) in self.terms[number].partitions))
 
-    def _means(self, local: LocalVariance, x_sums: Array, scores: Array) -> list[_StripMeans]:
+    def _means(self, local: LocalVariance, x_sums: Array, scores: Array, mass: Array) -> list[_StripMeans]:
         number, scaling = local.strips.number, self.problem.scaling
         term, (rows, weights, _), found = self.terms[number], local.sums.counts, []
+        mass = weights if term.spec.times is None else np.maximum(mass, 1e-9 * mass.mean())
         # An exact fit leaves only rounding error, in which no misfit must be sought.
-        variance = (local.of_strips + 1e-14 * weights * scaling.y_squares / self.fit.nobs) / weights**2
+        variance = (local.of_strips + 1e-14 * weights * scaling.y_squares / self.fit.nobs) / (weights * mass)
         for group, run in enumerate(local.strips.by_group()):
             (marginal,), columns = term.marginals[group], self.fit.layout.columns(number, group)
             x = np.clip(x_sums[run] / weights[run], marginal.low, marginal.high)
             basis = _dense_basis(term.of_group(group), x)
-            y = basis @ self.fit.coefficients[columns] + scores[run] / weights[run]
+            y = basis @ self.fit.coefficients[columns] + scores[run] / mass[run]
             noise, shares = np.maximum(local.variance[run], 1e-300), rows[run] / rows[run].sum()
-            effect = self._design_effect(columns, basis, weights[run], variance[run])
+            effect = self._design_effect(columns, basis, mass[run], variance[run])
             df = effective_size(self.dependence, term, group, distinct=False) - 1
             unevenness = (shares @ noise) * (shares @ (1 / noise))
             found.append(
@@ -161,13 +163,20 @@ class _CubicPilot:
 
 
 def _strip_sums(
-    strips: list[Strips], leverage: float, block: FittedBlock
-) -> tuple[tuple[ResidualSums, Array, Array], ...]:
-    """For each term, by strip: the sums of the residuals' powers, of the weighted x and of the scores."""
+    strips: list[Strips], times: list[str | None], leverage: float, block: FittedBlock
+) -> tuple[tuple[ResidualSums, Array, Array, Array], ...]:
+    """For each term, by strip: the sums of the residuals' powers, of the weighted x and of the scores.
+
+    In s(x):d a strip gives a slope on d: the scores are times d, and last is the weighted sum of d^2.
+    """
     found = []
-    for each in strips:
+    for each, code in zip(strips, times):
         placed, x = each.place(block.rows), block.design.weighted(block.rows.x[each.number][0])
-        found.append((ResidualSums.of(block, placed, leverage), placed.sums(x), placed.sums(block.scores)))
+        scores, mass = block.scores, np.zeros(0)
+        if code is not None:
+            (d,) = block.rows.partners[code]
+            scores, mass = scores * d, placed.sums(block.weights * d * d)
+        found.append((ResidualSums.of(block, placed, leverage), placed.sums(x), placed.sums(scores), mass))
     return tuple(found)
 
 

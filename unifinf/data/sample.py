@@ -34,6 +34,8 @@ class Sample:
     groups: tuple[Labels, ...] = ()  # the clusters, or the entities of a HAC covariance
     extra: dict[str, Array] = field(default_factory=dict)  # further variables, such as instruments
     counts_name: str | None = None  # of frequency weights: then each row stands here that many times
+    # By expression, what the variables of curves are multiplied by: d in s(x):d, and w in x:w.
+    partners: dict[str, Array] = field(default_factory=dict)
 
     @property
     def nobs(self) -> int:

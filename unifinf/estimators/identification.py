@@ -24,12 +24,15 @@ _MAX_INFLATION = 1e10
 
 
 def free_columns(layout: Layout, terms: Sequence[Term], first_slot: int = 0) -> Array:
-    """The terms' columns and the controls. Later terms give up the constants that earlier ones have."""
+    """The terms' columns and the controls. Later terms give up the constants that earlier ones have.
+
+    The constant of s(x):d is d, which no other term has.
+    """
     kept = []
     for number, term in enumerate(terms):
         shared = any(earlier.by == term.by for earlier in terms[:number])
         repeated = term.family.starts[: len(term.bases) if shared else min(number, 1)]
-        kept.append(np.delete(layout.columns(first_slot + number), repeated))
+        kept.append(np.delete(layout.columns(first_slot + number), [] if term.spec.times else repeated))
     return np.concatenate([*kept, layout.controls])
 
 

@@ -93,6 +93,8 @@ class BinnedDesign(Design):
             else:
                 own = np.arange(family.size)
                 part = family.matrix(x, None if by is None else by[flat], deriv).toarray().T
+            if family.times is not None:
+                part = part * self.rows.partners[family.times][:, flat]
             columns[:, done : done + len(part)], values[done : done + len(part)] = start + own, part
             done += len(part)
         columns[:, done:], values[done:] = self.layout.controls, controls
@@ -151,7 +153,9 @@ class BinnedDesign(Design):
             [sparse.csr_array((len(rows), self.layout.starts[-1])), self.rows.controls[:, rows].T]
         )
         for term, (x, by) in enumerate(zip(self.rows.x, self.rows.by)):
-            matrix = matrix + self.layout.term_matrix(term, x[:, rows], None if by is None else by[rows])
+            values = self.layout.term_matrix(term, x[:, rows], None if by is None else by[rows])
+            family = next(slot.family for slot in self.layout.slots if slot.term == term)
+            matrix = matrix + family.multiplied(values, self.rows.partners, rows)
         return sparse.csr_array(matrix)
 
     def has_sparse_sums(self, count: int) -> bool:

@@ -1,8 +1,8 @@
 """Blocks of rows, and the one thing that estimation asks of them: sums."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -48,6 +48,7 @@ class Rows:
     time: Array | None = None  # in periods
     # A block may carry earlier rows for their lags only. It answers for the periods in this range.
     own_periods: tuple[float, float] = (-np.inf, np.inf)
+    partners: Mapping[str, Array] = field(default_factory=dict)  # see Sample
 
     @classmethod
     def sorted(
@@ -60,6 +61,7 @@ class Rows:
         weights: Array | None = None,
         entity: Array | None = None,
         time: Array | None = None,
+        partners: Mapping[str, Array] | None = None,
     ) -> "Rows":
         order = sorting_order(x[0][0]) if x else np.arange(len(y))
         if x and by[0] is not None:
@@ -70,7 +72,10 @@ class Rows:
 
         weights, entity, time, *bys = (None if v is None else take(v) for v in (weights, entity, time, *by))
         xs, codes = tuple(map(take, x)), tuple(map(take, clusters))
-        return cls(take(y), xs, tuple(bys), take(controls), order, weights, codes, entity, time)
+        moved = {code: take(values) for code, values in (partners or {}).items()}
+        return cls(
+            take(y), xs, tuple(bys), take(controls), order, weights, codes, entity, time, partners=moved
+        )
 
     def __len__(self) -> int:
         return len(self.y)

@@ -49,6 +49,7 @@ class Problem:
             weights=sample.weights,
             entity=None if sample.entity is None else sample.entity.codes,
             time=None if sample.timeline is None else sample.timeline.periods,
+            partners=sample.partners,
         )
         terms = [_term(smooth, x, by, degree) for smooth, x, by in zip(sample.smooths, rows.x, rows.by)]
         scaling = Scaling.learn(InMemory(lambda: rows), sample.control_names)

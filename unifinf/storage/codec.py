@@ -39,11 +39,11 @@ RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
         "formula index positions outcome y smooths controls recipe dropped missing weights weights_name "
-        "entity timeline absorbed groups extra counts_name",
+        "entity timeline absorbed groups extra counts_name partners",
     ),
     "scale": (Scale, "kind detail"),
     "smooth": (Smooth, "spec x scales by"),
-    "smooth_spec": (SmoothSpec, "variables by basis degree smoothness nbins knots transform"),
+    "smooth_spec": (SmoothSpec, "variables by basis degree smoothness nbins knots transform times"),
     "step": (Step, "unit size alias"),
     "tabulated": (Tabulated, "inputs keys values nrows digest"),
     "timeline": (Timeline, "name times periods step"),

@@ -40,10 +40,13 @@ class NewRows:
     by: tuple[Array | None, ...]  # for each s() term, the codes of the groups
     controls: Array
     effects: Mapping[str, pd.Series] = field(default_factory=dict)  # those after |, if the data have them
+    partners: Mapping[str, Array] = field(default_factory=dict)  # the d of each s(x):d
 
     @cached_property
     def complete(self) -> Array:
         complete = np.asarray(~np.isnan(self.controls).any(axis=0))
+        for values in self.partners.values():
+            complete &= ~np.isnan(values).any(axis=0)
         for x, by in zip(self.x, self.by):
             complete &= ~np.isnan(x).any(axis=0) & (True if by is None else by >= 0)
         return complete

@@ -39,6 +39,7 @@ class SmoothSpec:
     nbins: _Bins = "auto"
     knots: _Knots = "quantile"
     transform: str = "rank"
+    times: str | None = None  # the d of s(x):d
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,7 +48,7 @@ class SmoothSpec:
 
     @property
     def label(self) -> str:
-        return f"s({', '.join(self.names)})"
+        return f"s({', '.join(self.names)})" + ("" if self.times is None else f":{display_name(self.times)}")
 
     @property
     def is_automatic(self) -> bool:

@@ -50,7 +50,7 @@ def through(steps: Sequence[Stage], value: Any) -> Any:
 def by_first_variable(rows: Rows) -> Rows:
     """Rows in the order of the data, sorted as estimation needs them."""
     result = Rows.sorted(
-        rows.y, rows.x, rows.by, rows.controls, rows.clusters, weights=rows.weights, time=rows.time
+        rows.y, rows.x, rows.by, rows.controls, rows.clusters, rows.weights, None, rows.time, rows.partners
     )
     return replace(result, own_periods=rows.own_periods)
 
@@ -86,6 +86,8 @@ def _combined(function: Callable[[Sequence[Array]], Array], blocks: Sequence[Row
     def combine(*values: Any) -> Any:
         if isinstance(values[0], tuple):
             return tuple(map(combine, *values))
+        if isinstance(values[0], dict):
+            return {key: combine(*(each[key] for each in values)) for key in values[0]}
         return None if values[0] is None else function(values)
 
     names = [name for name in vars(blocks[0]) if name != "own_periods"]
