@@ -48,6 +48,7 @@ TermName: TypeAlias = str | int | None
 At: TypeAlias = str | Mapping[str, object]
 Grid: TypeAlias = int | ArrayLike | pd.Index | pd.DataFrame | None
 Reference: TypeAlias = float | str | date | pd.Period | Sequence[float] | None
+Trim: TypeAlias = float | tuple[float, float]  # in all, or below and above
 Group: TypeAlias = Hashable | list[Hashable]  # a label, or a pair of labels
 KnownCurve: TypeAlias = ArrayLike | Callable[..., ArrayLike]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None

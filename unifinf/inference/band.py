@@ -1,7 +1,7 @@
 """Uniform confidence bands."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,9 @@ from unifinf.inference.grid import values_at
 from unifinf.inference.process import Process
 from unifinf.inference.simulation import null_law
 from unifinf.inference.student import reach, rounding_error
-from unifinf.report import band_latex, band_plots, export
+from unifinf.report import band_latex, band_plots, band_text, export
+from unifinf.report.band_text import ShownBand
+from unifinf.report.look import Look
 from unifinf.report.names import plain
 
 if TYPE_CHECKING:
@@ -74,7 +76,7 @@ class Band:
         slack = np.where(frame["se"] == 0, rounding_error(frame["center"].to_numpy()), 0)
         return bool(((frame["lower"] - slack <= values) & (values <= frame["upper"] + slack)).all())
 
-    def plot(self, *, pointwise: bool | None = None, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, *, pointwise: bool | None = None, ax: "Axes | None" = None, **look: Any) -> "Figure":
         """Draw the curve and the band; for two variables, the contours of the surface.
 
         A grid that holds all variables but one fixed gives that slice of a surface, as a curve.
@@ -85,10 +87,18 @@ class Band:
             Also draw the pointwise intervals of curves. By default, if there is only one curve.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
+        **look
+            ``xlabel``, ``ylabel``, ``title``, ``xlim``, ``ylim``, ``color``, ``label``, ``legend`` and
+            ``style``, as in :meth:`SeriesResults.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
-        return band_plots.plot_band(
-            self._in_pieces(), self.alpha, self._quantity, self._grouped, pointwise, ax
-        )
+        return band_plots.plot_band(self._shown(), pointwise, ax, Look.of(look))
+
+    def _shown(self) -> ShownBand:
+        return ShownBand(self._in_pieces(), self.alpha, self._quantity, self._grouped)
 
     def _in_pieces(self) -> pd.DataFrame:
         return self._frame.assign(piece=self._pieces)
@@ -111,11 +121,10 @@ class Band:
         return export.delivered(text, path)
 
     def __repr__(self) -> str:
-        return (
-            f"{100 * (1 - self.alpha):g}% uniform band for {self._quantity} at {len(self._frame):,} points, "
-            "critical value "
-            f"{self.critical_value:.3f}\n{self._frame.to_string(max_rows=10, float_format='%.4g')}"
-        )
+        return band_text.as_text(self._shown(), self.critical_value)
+
+    def _repr_html_(self) -> str:
+        return band_text.as_html(self._shown(), self.critical_value)
 
 
 def interval_columns(process: Process, alpha: float, critical_value: float | None = None) -> pd.DataFrame:

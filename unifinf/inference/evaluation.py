@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from unifinf._checks import check_integer, listing, suggestion
-from unifinf._typing import Array, Grid, Group, KnownCurve, Orders, Reference
+from unifinf._typing import Array, Grid, Group, KnownCurve, Orders, Reference, Trim
 from unifinf.exceptions import InferenceWarning, warn
 from unifinf.inference.curve import Axis, Curve
 from unifinf.inference.grid import Points, given_points, grid_index, make_grid, values_at
@@ -35,7 +35,7 @@ class Request:
 
     deriv: int | Orders = 0
     grid: Grid | Points = None
-    trim: float = 0
+    trim: Trim = 0
     reference: Reference = None
     group: Group = None
 

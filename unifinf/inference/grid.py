@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from unifinf._checks import check_integer, check_share, listing
-from unifinf._typing import Array, Grid, KnownCurve
+from unifinf._typing import Array, Grid, KnownCurve, Trim
 from unifinf.inference.curve import Axis
 
 MAX_POINTS = 1_000_000
@@ -25,7 +25,7 @@ class Points(NamedTuple):
     values: Array
 
 
-def make_grid(axes: tuple[Axis, ...], grid: Grid | Points, trim: float, option: str = "grid") -> Array:
+def make_grid(axes: tuple[Axis, ...], grid: Grid | Points, trim: Trim, option: str = "grid") -> Array:
     """The user's points, so many evenly spaced ones, or the default. One row per variable."""
     if isinstance(grid, Points):
         return grid.values
@@ -42,10 +42,24 @@ def make_grid(axes: tuple[Axis, ...], grid: Grid | Points, trim: float, option: 
     return np.array([mesh.ravel() for mesh in np.meshgrid(*lines, indexing="ij")])
 
 
-def trimmed_range(axis: Axis, trim: float) -> tuple[float, float]:
-    if check_share("trim", trim, zero=True) == 0:
+def trimmed_shares(trim: Trim) -> tuple[float, float]:
+    """The shares of the sample that are left out below and above."""
+    if not isinstance(trim, tuple | list | np.ndarray):
+        return (check_share("trim", trim, zero=True) / 2,) * 2
+    shares = [check_share("trim", share, zero=True) for share in trim]
+    if len(shares) != 2 or sum(shares) >= 1:
+        raise ValueError(
+            f"trim={trim!r} must be the shares to leave out below and above, such as (0, 0.01), and they "
+            "must leave something."
+        )
+    return shares[0], shares[1]
+
+
+def trimmed_range(axis: Axis, trim: Trim) -> tuple[float, float]:
+    below, above = trimmed_shares(trim)
+    if below == above == 0:
         return axis.low, axis.high
-    low, high = axis.quantile(np.array([trim / 2, 1 - trim / 2]))
+    low, high = axis.quantile(np.array([below, 1 - above]))
     if low > high:
         raise ValueError(f"With trim={trim} the groups share no range of {axis.name}. Trim less.")
     return float(low), float(high)

@@ -12,6 +12,7 @@ from unifinf._checks import check_choice, check_share, listing
 from unifinf._typing import Array, Bins, KnownCurve, Orders, Seed
 from unifinf.inference.curve import Curve, Parametric
 from unifinf.inference.evaluation import Evaluation, Part, Request, evaluate, orders, overlapping_pairs
+from unifinf.inference.grid import trimmed_shares
 from unifinf.inference.misfit import misfit_for
 from unifinf.inference.simulation import Norm, NullLaw, norm_of, null_law
 from unifinf.inference.steps import Differenced
@@ -173,7 +174,10 @@ def _where(evaluation: Evaluation, quantifier: str) -> str:
 
 def _range(evaluation: Evaluation) -> str:
     request = evaluation.request
-    trimmed = f" over the central {100 * (1 - request.trim):g}%" if request.trim else ""
+    below, above = trimmed_shares(request.trim)
+    trimmed = f" over the central {100 * (1 - 2 * below):g}%" if below else ""
+    if below != above:
+        trimmed = f" from percentile {100 * below:g} to {100 * (1 - above):g}"
     return f" on the grid{trimmed}" if request.has_points else trimmed
 
 
@@ -239,7 +243,7 @@ def shape_test(curve: Curve, request: Request, simulation: Simulation, shape: st
 
 
 def spec_test(curve: Curve, request: Request, simulation: Simulation, null: Parametric) -> CurveTest:
-    check_share("trim", request.trim, zero=True)
+    trimmed_shares(request.trim)
     evaluation = evaluate(misfit_for(curve, null, request), request)
     subject = evaluation.subject(with_deriv=False)
     return simulation.run(evaluation).result(

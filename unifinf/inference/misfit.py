@@ -10,6 +10,7 @@ from unifinf._checks import check_size
 from unifinf._typing import Array, Orders
 from unifinf.inference.curve import Axis, Curve, DerivedCurve, Parametric
 from unifinf.inference.evaluation import Contrast, Request, contrasts, evaluate
+from unifinf.inference.grid import trimmed_shares
 from unifinf.inference.process import Process
 
 
@@ -64,7 +65,7 @@ def misfit_for(curve: Curve, null: Parametric, request: Request) -> Curve:
         return _LessProjection(curve.misfit(replace(null, known=None, fitted=False)), null, request, first)
     if null.columns is None:
         return less_known(curve, null)
-    is_stretch = request.trim > 0 or request.has_points
+    is_stretch = any(trimmed_shares(request.trim)) or request.has_points
     if is_stretch and curve.small_sample and not null.fitted:
         return _LessProjection(curve.misfit(null), null, request)
     return curve.misfit(null)

@@ -1,12 +1,12 @@
-"""The six methods of every model that has a curve."""
+"""The band and the tests of every model that has a curve."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from unifinf._typing import At, Grid, Group, KnownCurve, Orders, Reference, Seed, TermName
+from unifinf._hints import hinted
+from unifinf._typing import At, Grid, Group, KnownCurve, Orders, Reference, Seed, TermName, Trim
 from unifinf.curves.grid_columns import warn_of_unread
 from unifinf.inference import hypotheses
 from unifinf.inference.band import Band, make_band
@@ -15,13 +15,10 @@ from unifinf.inference.evaluation import Request, evaluate, orders
 from unifinf.inference.hypotheses import Alternative, CurveTest, Shape, Simulation, shape_derivatives
 from unifinf.inference.nulls import NullModel, parametric
 from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED, Norm
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from unifinf.models.curve_plots import CurvePlots
 
 
-class CurveMethods(ABC):
+class CurveMethods(CurvePlots, ABC):
     """The part of results that has bands, tests and plots. A model supplies `_curve`."""
 
     @abstractmethod
@@ -52,6 +49,7 @@ class CurveMethods(ABC):
             for label in labels
         }
 
+    @hinted
     def band(
         self,
         term: TermName = None,
@@ -59,7 +57,7 @@ class CurveMethods(ABC):
         deriv: int | Orders = 0,
         alpha: float = 0.05,
         grid: Grid = None,
-        trim: float = 0,
+        trim: Trim = 0,
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
@@ -80,8 +78,9 @@ class CurveMethods(ABC):
             The points, with one column per variable, or their number. By default they span the observed
             range, with equally many in each bin. A frame is read by name, as in ``predict``: for
             ``s(np.log(inc))`` it may hold ``inc``, and a control with one value is held there.
-        trim : float
-            The share of the sample to leave out of the band, half at each end. The fit uses all rows.
+        trim : float or pair of floats
+            The share of the sample to leave out of the band, half at each end; or the shares to leave out
+            below and above. The fit uses all rows.
         at : {"mean", "median", "zero"} or dict
             Where the other regressors are held. Those that a dict leaves out are at their means. With
             ``"median"``, a factor is at its most common level.
@@ -103,6 +102,7 @@ class CurveMethods(ABC):
         evaluation = evaluate(self._curve(term, at), Request(deriv, grid, trim, reference, group))
         return make_band(evaluation, alpha, nsims, rng)
 
+    @hinted
     def sup_t_test(
         self,
         null: KnownCurve = 0,
@@ -113,7 +113,7 @@ class CurveMethods(ABC):
         deriv: int | Orders = 0,
         alpha: float = 0.05,
         grid: Grid = None,
-        trim: float = 0,
+        trim: Trim = 0,
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
@@ -144,6 +144,7 @@ class CurveMethods(ABC):
         simulation = Simulation(norm, alpha, nsims, rng)
         return hypotheses.sup_t_test(self._curve(term, at), request, simulation, null, alternative)
 
+    @hinted
     def shape_test(
         self,
         shape: Shape,
@@ -153,7 +154,7 @@ class CurveMethods(ABC):
         deriv: int | Orders = 0,
         alpha: float = 0.05,
         grid: Grid = None,
-        trim: float = 0,
+        trim: Trim = 0,
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
@@ -184,6 +185,7 @@ class CurveMethods(ABC):
         tested = shape_derivatives(shape, deriv, len(self._curve(term, at).axes()))[0]
         return hypotheses.shape_test(self._curve_to_test(term, at, tested), request, simulation, shape)
 
+    @hinted
     def spec_test(
         self,
         spec: NullModel = "linear",
@@ -193,7 +195,7 @@ class CurveMethods(ABC):
         deriv: int | Orders = 0,
         alpha: float = 0.05,
         grid: Grid = None,
-        trim: float = 0,
+        trim: Trim = 0,
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
@@ -226,6 +228,7 @@ class CurveMethods(ABC):
         curve = self._curve_to_test(term, at, orders(deriv, len(self._curve(term, at).axes())))
         return hypotheses.spec_test(curve, request, simulation, parametric(spec, curve))
 
+    @hinted
     def compare_groups(
         self,
         term: TermName = None,
@@ -234,7 +237,7 @@ class CurveMethods(ABC):
         deriv: int | Orders = 0,
         alpha: float = 0.05,
         grid: Grid = None,
-        trim: float = 0,
+        trim: Trim = 0,
         at: At = "mean",
         reference: Reference = None,
         nsims: int = DEFAULT_NSIMS,
@@ -259,30 +262,3 @@ class CurveMethods(ABC):
         grid, at = self._read_grid(grid, at, term)
         request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng)
         return hypotheses.compare_groups(self._curve(term, at), request, simulation)
-
-    def plot(
-        self,
-        term: TermName = None,
-        *,
-        pointwise: bool | None = None,
-        ax: "Axes | None" = None,
-        **options: Any,
-    ) -> "Figure":
-        """Draw the curve with its uniform band.
-
-        Parameters
-        ----------
-        term : str or int, optional
-            Which smooth term. Needed only if there are several.
-        pointwise : bool, optional
-            Also draw the pointwise intervals. By default, if there is only one curve.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new figure.
-        **options
-            The options of :meth:`band`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return self.band(term, **options).plot(pointwise=pointwise, ax=ax)

@@ -13,6 +13,8 @@ import pandas as pd
 
 from unifinf._checks import check_flag, require
 from unifinf.report import plots, view
+from unifinf.report.band_text import ShownBand
+from unifinf.report.look import Look
 from unifinf.report.names import plain, value_words
 from unifinf.report.plots import Entry
 from unifinf.report.surface import plot_surface
@@ -36,10 +38,9 @@ class BandArtists(NamedTuple):
     pointwise: Artist | None
 
 
-def plot_band(
-    frame: pd.DataFrame, alpha: float, quantity: str, grouped: bool, pointwise: bool | None, ax: Axes | None
-) -> Figure:
+def plot_band(band: ShownBand, pointwise: bool | None, ax: Axes | None, look: Look) -> Figure:
     """Plot the band as curves or a surface. `quantity` labels the vertical axis or the colour bar."""
+    frame, alpha, quantity, grouped = band
     frame, held = _without_fixed(frame, grouped)
     ndim, quantity = frame.index.nlevels - grouped, quantity + held
     if ndim > 2 or (ndim == 2 and grouped):

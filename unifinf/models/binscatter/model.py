@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unifinf._checks import check_choice, check_flag, check_integer
+from unifinf._hints import hinted, named
 from unifinf._typing import CovKwds, DataLike, Freq, Missing, PerRow, SeveralPerRow, State
 from unifinf.basis.terms import FEW_VALUES, with_defaults
 from unifinf.covariance.dependence import Dependence
@@ -118,6 +119,7 @@ class Binscatter(SeriesOLS):
             raise ValueError(f"curve={tuple(curve)} has a smoothness above its degree. Lower the smoothness.")
         self._curve = (degree, smoothness)
 
+    @hinted
     def fit(
         self,
         cov_type: CovType = "HC1",
@@ -205,7 +207,7 @@ def _line(problem: Problem, dependence: Dependence, dots: SeriesFit) -> SeriesFi
         return None
 
 
-binscatter = Binscatter.from_formula
+binscatter = named("binscatter", Binscatter.from_formula)
 
 
 register("binscatter", Binscatter._load)

@@ -6,6 +6,7 @@ from typing import get_args
 import numpy as np
 
 from unifinf._checks import check_choice, check_flag, check_integer, listing
+from unifinf._hints import hinted, named
 from unifinf._typing import Array, DataLike, Freq, Missing, PerRow, Seed, SeveralPerRow, State
 from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.parsing import parse_formula
@@ -145,6 +146,7 @@ class PolicyCausality:
         """The names of the score's coefficients."""
         return self._data.exog_names
 
+    @hinted
     def fit(
         self,
         *,
@@ -250,5 +252,5 @@ def _check_formula(formula: str) -> None:
         raise ValueError("The propensity score needs its intercept. Remove '- 1' or '0 +' from the formula.")
 
 
-causality = PolicyCausality.from_formula
+causality = named("causality", PolicyCausality.from_formula)
 register("causality", PolicyCausality._load)

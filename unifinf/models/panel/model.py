@@ -9,6 +9,7 @@ from typing import Literal, get_args
 import pandas as pd
 
 from unifinf._checks import check_choice, check_flag
+from unifinf._hints import hinted, named
 from unifinf._typing import Array, CovKwds, DataLike, Freq, Missing, PerRow, SeveralPerRow, State
 from unifinf.covariance.kinds import dependence_of, needs_of
 from unifinf.covariance.options import CovarianceOptions, CovType
@@ -158,6 +159,7 @@ class DynamicPanel(RegressionModel):
             missing=missing,
         )
 
+    @hinted
     def fit(
         self,
         cov_type: CovType = "cluster",
@@ -302,7 +304,7 @@ def _summands(node: ast.expr) -> list[str]:
     return [ast.unparse(node)]
 
 
-panel = DynamicPanel.from_formula
+panel = named("panel", DynamicPanel.from_formula)
 
 
 register("panel", DynamicPanel._load)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 from numpy.typing import ArrayLike
 
 from unifinf._checks import check_choice, check_flag, require
+from unifinf._hints import hinted, named
 from unifinf._typing import Array, CovKwds, DataLike, Freq, Missing, PerRow, SeveralPerRow, State
 from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.kinds import dependence_of, needs_of
@@ -154,6 +155,7 @@ class SeriesOLS(RegressionModel):
         self._dataset, self.formula = dataset, dataset.formula
         self.endog_names = display_name(dataset.terms.outcome)
 
+    @hinted
     def fit(
         self,
         cov_type: CovType = "HC1",
@@ -240,7 +242,7 @@ def read_data(formula: str, data: DataLike, **options: Any) -> "Dataset | DaskDa
     return Dataset(formula, data, can_absorb=True, **options)
 
 
-series = SeriesOLS.from_formula
+series = named("series", SeriesOLS.from_formula)
 
 
 register("series", SeriesOLS._load)

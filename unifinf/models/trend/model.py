@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from unifinf._checks import check_choice, check_flag, check_keys, listing
+from unifinf._hints import hinted, named
 from unifinf._typing import Array, CovKwds, DataLike, Freq, Missing, PerRow, State
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.data.dataset import Dataset
@@ -134,6 +135,7 @@ class LocalTrend:
         self._sample = sample
         self._series = TimeSeries.of(sample)
 
+    @hinted
     def fit(
         self, *, cov_kwds: CovKwds = None, bias_correction: str | None = "auto", small_sample: bool = True
     ) -> TrendResults:
@@ -248,5 +250,5 @@ def _check_bandwidth(bandwidth: object) -> str | float:
     return float(bandwidth)
 
 
-trend = LocalTrend.from_formula
+trend = named("trend", LocalTrend.from_formula)
 register("trend", LocalTrend._load)
