@@ -1,19 +1,22 @@
 """Fixed effects that are projected out of the regressors rather than entered as dummies."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from unifinf._checks import check_size
-from unifinf._linalg import dense, indicator
+from unifinf._linalg import dense, outer_sum
 from unifinf._typing import Array, Sparse
 from unifinf.rows.binned import BinnedDesign
 from unifinf.rows.design import Design
-from unifinf.rows.effects import Effects
+from unifinf.rows.effects import Effects, rows_times
 
-_BLOCK_ELEMENTS = 2**21
+_BLOCK_ELEMENTS = 2**18
+# Sums by level are dense up to this many numbers, even if most are zeros: BLAS more than makes up for them.
+_DENSE_ELEMENTS = 2**22
 # Leverage is exact everywhere up to this much work, and beyond it wherever it can matter.
 _EXACT_WORK = 2**32
 _NEGLIGIBLE_LEVERAGE = 2e-3
@@ -25,14 +28,17 @@ class _LevelSums:
     def __init__(self, design: "AbsorbedDesign", effect: int, factors: Array) -> None:
         self._design, self._factors = design.raw, factors
         self._codes, self._count = design.effects.codes[effect], design.effects.counts[effect]
+        is_large = self._count * design.layout.size > _DENSE_ELEMENTS
+        self._is_sparse = is_large and design.raw.has_sparse_sums(self._count)
 
     @cached_property
     def matrix(self) -> Sparse:
-        return self._design.sums_by(self._codes, self._count, self._factors)
+        sums = self._design.sums_by(self._codes, self._count, self._factors)
+        return sums if self._is_sparse else np.ascontiguousarray(dense(sums))
 
     def against(self, other: Sparse) -> Array:
         """The sums, transposed, times a matrix with a row for each level."""
-        if not (sparse.issparse(other) and self._design.has_sparse_sums(self._count)):
+        if not (sparse.issparse(other) and self._is_sparse):
             return dense(self.matrix.T @ other)
         # A product of two sparse matrices would take three times as long as this one, bin by bin.
         total = np.zeros((self._design.layout.size, other.shape[1]))
@@ -44,14 +50,8 @@ class _LevelSums:
         return total
 
 
-def _rows_times(factors: Array, matrix: Sparse) -> Sparse:
-    if not sparse.issparse(matrix):
-        return factors[:, None] * matrix
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-
-
-class _RegressorEffects(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _RegressorEffects:
     """The fixed effects of each regressor: `own` on the largest effect, plus `spread @ shared` on all.
 
     With hundreds of bins a level meets few of them, so `own` and `spread` are sparse and `shared` is small,
@@ -63,6 +63,15 @@ class _RegressorEffects(NamedTuple):
     shared: Array
     gram: Array  # what the weighted Gram matrix loses to them
 
+    @cached_property
+    def whole(self) -> Array | None:
+        """Their sum, unless it is too large to be worth having."""
+        if sparse.issparse(self.own):
+            return None
+        result = self.spread @ self.shared
+        result[: self.own.shape[0]] += self.own
+        return result
+
     def times(self, coefficients: Array) -> Array:
         result = self.spread @ (self.shared @ coefficients)
         result[: self.own.shape[0]] += self.own @ coefficients
@@ -70,6 +79,8 @@ class _RegressorEffects(NamedTuple):
 
     def after(self, left: Sparse) -> Array:
         """A matrix with a column for each level, times this one."""
+        if sparse.issparse(left) and self.whole is not None:
+            return left @ self.whole
         return dense(left[:, : self.own.shape[0]] @ self.own) + (left @ self.spread) @ self.shared
 
 
@@ -125,7 +136,7 @@ class AbsorbedDesign(Design):
     def _levels(self) -> _RegressorEffects:
         effects, first, means = self.effects, self.effects.counts[0], self._group_means
         sums, later = _LevelSums(self, 0, effects.weights), self._later_sums(effects.weights)
-        own = _rows_times(1 / effects.level_weights[:first], sums.matrix)
+        own = rows_times(1 / effects.level_weights[:first], sums.matrix)
         target = sums.against(effects.spread[:first]).T + later
         shared = effects.later_levels(target, later)
         kept = means.T * np.bincount(self._labels, effects.weights) @ means
@@ -143,22 +154,31 @@ class AbsorbedDesign(Design):
 
     def _taken(self, weights: Array) -> Array:
         """Up to symmetry, what the levels take from a Gram matrix with other weights than the fit's."""
-        effects, first, (own, spread, shared, _) = self.effects, self.effects.counts[0], self._levels
-        products, codes = effects.cross_products(weights), effects.codes[0]
-        totals, upper, lower = products.diagonal()[:first], spread[:first], spread[first:]
-        coupling = sparse.csr_array(_rows_times(totals, upper) + 2 * (products[:first, first:] @ lower))
+        effects, levels, first, codes = (
+            self.effects,
+            self._levels,
+            self.effects.counts[0],
+            self.effects.codes[0],
+        )
+        totals, (between, rest) = np.bincount(codes, weights), effects.cross_products(weights)
+        if levels.whole is not None:
+            upper, lower = levels.whole[:first], levels.whole[first:]
+            cross = 2 * (_LevelSums(self, 0, weights).matrix - between @ lower) - totals[:, None] * upper
+            return cross.T @ upper + (2 * self._later_sums(weights) - rest @ lower).T @ lower
+        own, shared, upper, lower = levels.own, levels.shared, levels.spread[:first], levels.spread[first:]
+        coupling = sparse.csr_array(rows_times(totals, upper) + 2 * (between @ lower))
         # The sums by `shares` are `own` itself, and those by `weights` follow from it and from `twice`.
         shares = effects.weights / effects.level_weights[codes]
         twice = _LevelSums(self, 0, 2 * weights - totals[codes] * shares)
         averages = _LevelSums(self, 0, shares)
         averages.matrix = own
         cross = twice.against(upper) - averages.against(coupling) + 2 * self._later_sums(weights).T @ lower
-        if sparse.issparse(own) and effects.is_direct:
+        if effects.is_direct:
             among = dense(upper.T.tocsr() @ coupling) @ shared
         else:
-            check_size("Absorbing these effects", first * shared.shape[1], "Use fewer bins.")
-            among = upper.T @ (coupling @ shared)
-        among += lower.T @ (products[first:, first:] @ (lower @ shared))
+            runs = np.array_split(shared, -(-shared.shape[1] // 32), axis=1)
+            among = np.hstack([upper.T @ (coupling @ run) for run in runs])
+        among += lower.T @ (rest @ (lower @ shared))
         return twice.against(own) + (cross - among.T) @ shared
 
     def project(self, values: Array) -> Array:
@@ -175,18 +195,54 @@ class AbsorbedDesign(Design):
 
     def sums_by(self, codes: Array, count: int, values: Array) -> Array:
         check_size("Clustering with absorbed effects", count * self.layout.size, "Use fewer bins.")
-        by_level = indicator(codes, count, values) @ self.effects.summing.T
+        by_level = self.effects.sums_by(codes, count, values)
         return dense(self.raw.sums_by(codes, count, values)) - self._levels.after(by_level)
 
+    def outer_sum_by(self, codes: Array, count: int, values: Array) -> Array:
+        """The sum of the outer products of the rows of `sums_by`, which can be too many to hold."""
+        size, sizes = self.layout.size, np.bincount(codes, None, count)
+        total, alone = np.zeros((size, size)), sizes[codes] == 1
+        # The cells of two clusterings are mostly single rows, which a Gram matrix takes level by level.
+        if np.count_nonzero(alone) > 3 * sum(self.effects.counts):
+            total += self.gram(np.where(alone, values**2, 0))
+            codes, count = (
+                np.where(sizes > 1, np.cumsum(sizes > 1), 0)[codes],
+                np.count_nonzero(sizes > 1) + 1,
+            )
+            values = np.where(alone, 0, values)
+        raw, by_level = self.raw.sums_by(codes, count, values), self.effects.sums_by(codes, count, values)
+        by_level.eliminate_zeros()
+        for some in self._runs(count):
+            total += outer_sum(dense(raw[some]) - self._levels.after(by_level[some]))
+        return total
+
+    def _runs(self, count: int) -> Iterator[slice]:
+        """So many rows as wide as the regressors, a block at a time."""
+        step = max(_BLOCK_ELEMENTS // self.layout.size, 2048)
+        return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
     def leverage(self, bread: Array) -> Array:
+        is_affordable = len(self.rows) * self.layout.size**2 <= _EXACT_WORK
+        if is_affordable and self._levels.whole is not None:
+            return self._leverage_by_piece(bread, self._levels.whole)
         result, exact = self.raw.leverage(bread), np.arange(len(self.rows))
-        if len(self.rows) * self.layout.size**2 > _EXACT_WORK:
+        if not is_affordable:
             # A row can have leverage only if it, or a row that shares its level, has some of its own.
             first = self.effects.codes[0]
             borrowed = np.bincount(first, result) / np.bincount(first) ** 2
             exact = np.flatnonzero(np.maximum(result, borrowed[first]) > _NEGLIGIBLE_LEVERAGE)
-        step = max(_BLOCK_ELEMENTS // self.layout.size, 1)
-        for rows in np.split(exact, range(step, len(exact), step)):
-            values = self.take(rows)
+        for some in self._runs(len(exact)):
+            rows, values = exact[some], self.take(exact[some])
             result[rows] = self.effects.weights[rows] * np.einsum("ij,ij->i", values @ bread, values)
         return result
+
+    def _leverage_by_piece(self, bread: Array, levels: Array) -> Array:
+        """Of every row, without a sparse copy of the regressors."""
+        result, positions = np.empty(len(self.rows)), np.arange(len(self.rows))
+        for piece in self.raw.pieces():
+            for columns, raw, rows in zip(piece.columns, piece.values, piece.of(positions)):
+                for some in self._runs(len(rows)):
+                    values = self.effects.dummies(rows[some]) @ levels
+                    values[:, columns] -= raw[:, some].T
+                    result[rows[some]] = np.einsum("ij,ij->i", values @ bread, values)
+        return self.effects.weights * result

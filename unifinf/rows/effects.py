@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from unifinf._linalg import indicator, rows_to_csr
-from unifinf._typing import Array, Sparse
+from unifinf._typing import Array, Selection, Sparse
+from unifinf.rows.schur import SchurComplement
 
 # Up to this many levels beside the largest effect, the effects' normal equations are solved directly.
 MAX_DIRECT_LEVELS = 4000
-_MAX_ITERATIONS = 20_000
+_FIRST_ROWS = 10_000
 _BLOCK_ELEMENTS = 2**21
 
 
@@ -27,46 +28,42 @@ class Effects:
         self.codes = [codes[k] for k in self.order]
         self.counts = [int(effect.max()) + 1 for effect in self.codes]
         self.weights = np.ones(len(codes[0])) if weights is None else weights
-        blocks = [indicator(effect, count) for effect, count in zip(self.codes, self.counts)]
-        self.summing = sparse.csr_array(sparse.vstack(blocks, "csr"))  # levels by rows
-        products, first = self.cross_products(self.weights), self.counts[0]
-        self.level_weights = products.diagonal()
-        self._between = products[:first, first:]
-        self._shares = sparse.csr_array(self._between.multiply(1 / self.level_weights[:first, None]))
-        self._rest = products[first:, first:]
+        self.summing = self.dummies(slice(None)).T  # levels by rows
+        self.level_weights = self.summing @ self.weights
+        between, rest = self.cross_products(self.weights)
+        self._shares = rows_times(1 / self.level_weights[: self.counts[0]], between)
+        self._system = SchurComplement(rest, between, self._shares, is_laplacian=len(codes) == 2)
 
-    def cross_products(self, weights: Array) -> Sparse:
-        """The weighted cross products of all the dummies."""
-        blocks: list[list[Sparse | None]] = [[None] * len(self.codes) for _ in self.codes]
-        for j, (codes, count) in enumerate(zip(self.codes, self.counts)):
-            blocks[j][j] = sparse.diags(np.bincount(codes, weights, count), format="csr")
-            for k in range(j):
-                pairs = sparse.csr_array((weights, (self.codes[k], codes)), (self.counts[k], count))
-                blocks[k][j], blocks[j][k] = pairs, pairs.T.tocsr()
-        return sparse.csr_array(sparse.bmat(blocks, "csr"))
+    def cross_products(self, weights: Array) -> tuple[Sparse, Sparse]:
+        """The weighted cross products of the smaller effects' dummies with the largest's, and their own."""
+        later = range(1, len(self.codes))
+        if not later:
+            return sparse.csr_array((self.counts[0], 0)), sparse.csr_array((0, 0))
+        between, *rest = (
+            self.sums_by(codes, count, weights, later) for codes, count in zip(self.codes, self.counts)
+        )
+        return between, sparse.csr_array(sparse.vstack(rest, "csr"))
+
+    def sums_by(self, codes: Array, count: int, values: Array, which: Sequence[int] | None = None) -> Sparse:
+        """A row for each code: the sum over its rows of some effects' dummies (by default all) times a value."""
+        blocks = []
+        for k in range(len(self.codes)) if which is None else which:
+            levels, size, holders = self.codes[k], self.counts[k], self._holders(k, codes)
+            if holders is None:
+                blocks.append(sparse.csr_array((values, (codes, levels)), (count, size)))
+            else:
+                blocks.append(indicator(holders, count, np.bincount(levels, values, size)))
+        return sparse.csr_array(sparse.hstack(blocks, "csr"))
 
     @property
     def is_direct(self) -> bool:
-        return self._rest.shape[0] <= MAX_DIRECT_LEVELS
-
-    @cached_property
-    def _inverse(self) -> tuple[Array, int]:
-        """A generalized inverse of the small system, and its rank."""
-        scale = np.sqrt(self.level_weights[self.counts[0] :])
-        system = (self._rest - self._between.T @ self._shares).toarray() / np.outer(scale, scale)
-        inverse = np.zeros_like(system)
-        if system.diagonal().max(initial=0) <= 1e-10:
-            return inverse, 0
-        root, pivots, rank, _ = linalg.lapack.dpstrf(system, tol=1e-10, lower=True)
-        kept = pivots[:rank] - 1
-        inverse[kept[:, None], kept] = linalg.cho_solve((root[:rank, :rank], True), np.eye(rank))
-        return inverse / np.outer(scale, scale), rank
+        return sum(self.counts[1:]) <= MAX_DIRECT_LEVELS
 
     @cached_property
     def rank(self) -> int:
         """The number of free effects. With three or more large ones it can be overstated, which is safe."""
         if self.is_direct:
-            return self.counts[0] + self._inverse[1]
+            return self.counts[0] + self._system.inverse[1]
         redundant = [max(self._components(j, k) for j in range(k)) for k in range(1, len(self.codes))]
         return sum(self.counts) - sum(redundant)
 
@@ -80,11 +77,12 @@ class Effects:
     @cached_property
     def spread(self) -> Sparse:
         """The change in all effects per unit of each smaller effect's level, with the largest refitted."""
-        return sparse.csr_array(sparse.vstack([-self._shares, sparse.identity(self._rest.shape[0])], "csr"))
+        identity = sparse.identity(self._shares.shape[1], format="csr")
+        return sparse.csr_array(sparse.vstack([-self._shares, identity], "csr"))
 
     def later_levels(self, target: Array, sums: Array) -> Array:
         """Solve for all effects but the largest, from sums net of that one (`target`) and raw ones."""
-        return self._inverse[0] @ target if self.is_direct else self._iterate(target, sums)
+        return self._system.inverse[0] @ target if self.is_direct else self._system.solve(target, sums)
 
     def members(self, effect: int, groups: Array) -> Sparse:
         """The matrix of all levels by groups, from the group of each level of one effect."""
@@ -93,34 +91,11 @@ class Effects:
             (np.ones(len(groups)), (levels, groups)), (sum(self.counts), groups.max() + 1)
         )
 
-    def dummies(self, rows: Array) -> Sparse:
+    def dummies(self, rows: Selection) -> Sparse:
         """The dummies of all the effects, on some rows."""
         levels = [start + codes[rows] for start, codes in zip(np.cumsum([0, *self.counts]), self.codes)]
         columns = np.column_stack(levels)
         return rows_to_csr(np.ones(columns.shape), columns, sum(self.counts))
-
-    def _iterate(self, target: Array, sums: Array) -> Array:
-        """Preconditioned conjugate gradients, for all the columns at once."""
-        scale, transposed = self.level_weights[self.counts[0] :, None], self._between.T.tocsr()
-        solution, residual = np.zeros_like(target), target.copy()
-        direction = residual / scale
-        size = np.einsum("ij,ij->j", residual, direction)
-        enough = 1e-24 * np.maximum(size, np.einsum("ij,ij->j", sums, sums / scale))
-        for _ in range(_MAX_ITERATIONS):
-            if not (active := size > enough).any():
-                return solution
-            image = self._rest @ direction - transposed @ (self._shares @ direction)
-            curvature = np.einsum("ij,ij->j", direction, image)
-            step = np.divide(size, curvature, out=np.zeros_like(size), where=active)
-            solution += step * direction
-            residual -= step * image
-            previous, size = size, np.einsum("ij,ij->j", residual, residual / scale)
-            kept = np.divide(size, previous, out=np.zeros_like(size), where=active)
-            direction = residual / scale + kept * direction
-        raise ValueError(
-            "The absorbed effects could not be separated: their levels are linked too weakly. Absorb fewer "
-            "effects, or keep the largest well-connected part of the sample."
-        )
 
     def of(self, values: Array) -> Array:
         """The effects of variables that have one row each."""
@@ -154,13 +129,13 @@ class Effects:
         """The leverage that the effects add to the mean's: exact, unless the small system is not small."""
         if not self.is_direct or len(self.codes) == 1:
             return self.shares(range(len(self.codes)))
-        inverse, first = self._inverse[0], self.codes[0]
+        inverse, first = self._system.inverse[0], self.codes[0]
         others = [start + codes for start, codes in zip(np.cumsum([0, *self.counts[1:]]), self.codes[1:])]
         result = sum(inverse[a, b] for a in others for b in others) + np.zeros(len(first))
-        step = max(_BLOCK_ELEMENTS // len(inverse), 1)
+        step, members = max(_BLOCK_ELEMENTS // len(inverse), 1), indicator(first, self.counts[0])
         for start in range(0, self.counts[0], step):
             stop = min(start + step, self.counts[0])
-            shares, rows = self._shares[start:stop], self.summing[start:stop].indices
+            shares, rows = self._shares[start:stop], members[start:stop].indices
             through, local = shares @ inverse, first[rows] - start
             result[rows] += shares.multiply(through).sum(axis=1)[local]
             result[rows] -= 2 * sum(through[local, codes[rows]] for codes in others)
@@ -172,6 +147,21 @@ class Effects:
 
     def is_nested(self, effect: int, labels: Array) -> bool:
         """Whether each level of the effect lies within one label."""
-        label_of_level = np.zeros(self.counts[effect], dtype=labels.dtype)
-        label_of_level[self.codes[effect]] = labels
-        return bool((label_of_level[self.codes[effect]] == labels).all())
+        return self._holders(effect, labels) is not None
+
+    def _holders(self, effect: int, labels: Array) -> Array | None:
+        """The label of each level of an effect, if each has only one."""
+        holders = np.zeros(self.counts[effect], dtype=labels.dtype)
+        for rows in (slice(_FIRST_ROWS), slice(None)):  # the first rows mostly settle that they have not
+            holders[self.codes[effect][rows]] = labels[rows]
+            if (holders[self.codes[effect][rows]] != labels[rows]).any():
+                return None
+        return holders
+
+
+def rows_times(factors: Array, matrix: Sparse) -> Sparse:
+    """A dense or a CSR matrix, with each row multiplied by its factor."""
+    if not sparse.issparse(matrix):
+        return factors[:, None] * matrix
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
