@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from unifinf._linalg import dense, indicator, inverse_root, outer_sum, repaired
 from unifinf._typing import Array, Facts, Matrix, Sparse
+from unifinf.covariance.absorbed_clusters import HeavyClusters, HeavyParts, absorbed_block
 from unifinf.covariance.dependence import Dependence, Grouping
 from unifinf.covariance.freedom import DegreesOfFreedom, shares_from_grams
 from unifinf.covariance.jackknife import Jackknife, membership, set_grams
@@ -22,6 +24,7 @@ from unifinf.covariance.leave_out import (
 )
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate, FittedBlock, inflation
+from unifinf.rows.absorbed import AbsorbedDesign
 from unifinf.rows.needs import RowNeeds
 
 
@@ -48,11 +51,8 @@ class Clustered(Dependence):
         return min(count for _, count in self.units.clusters)
 
     def meat(self, estimate: Estimate) -> Array:
-        meats = [
-            each.sign * self.factor(estimate, each.count(estimate)) * outer_sum(each.sums(estimate))
-            for each in self.groupings
-        ]
-        return np.sum(meats, axis=0)
+        meats = [(each.sign, *_plain_meat(estimate, each)) for each in self.groupings]
+        return np.sum([sign * self.factor(estimate, count) * meat for sign, count, meat in meats], axis=0)
 
     def large_sample(self, cov: Array) -> Sampling:
         return Sampling(repaired(cov) if len(self.units.clusters) == 2 else cov)
@@ -118,18 +118,64 @@ class GroupSums:
         return sets[:, groups] @ scores, sets[:, groups] @ grams, sets[:, groups] @ squared
 
 
-def _jackknife(estimate: Estimate, grouping: Grouping) -> Calibration:
+def _plain_meat(estimate: Estimate, grouping: Grouping) -> tuple[int, Array]:
+    """The number of clusters, and the sum of the outer products of their scores."""
+    if (found := absorbed_block(estimate)) is None:
+        return grouping.count(estimate), outer_sum(grouping.sums(estimate))
+    block, design = found
+    codes, count = grouping.codes(block.rows)
+    return count, design.outer_sum_by(codes, count, block.scores)
+
+
+class _SplitClusters(NamedTuple):
+    """The clusters, as light ones with a first-order correction and heavy ones that are left out exactly."""
+
+    sizes: Array
+    level: list[Array]  # the directions that nested effects leave unseen
+    heavy: Array
+    light_leverage: float
+    light_meat: Array
+    parts: HeavyParts
+
+
+def _heavy(estimate: Estimate, by_cell: Sparse, sizes: Array) -> tuple[Array, float]:
+    return heavy_sets(by_cell, sizes / estimate.nobs, is_cheap(estimate, len(sizes), estimate.nobs))
+
+
+def _split(estimate: Estimate, grouping: Grouping) -> _SplitClusters:
+    """In two passes over the blocks."""
     groups = GroupSums(estimate, grouping)
     adjusted, by_cell, sizes, level = estimate.blocks.sum(groups.first_pass)
-    count, exact = len(sizes), is_cheap(estimate, len(sizes), estimate.nobs)
-    heavy, light = heavy_sets(by_cell, sizes / estimate.nobs, exact)
-    scores, grams, squared = groups.exact_parts(membership(heavy, heavy, count))
-    left_out, unseen = Jackknife.of(estimate.bread, estimate.hessian).leave_out(grams, scores)
-    meat = outer_sum(adjusted[np.delete(np.arange(count), heavy)]) + (count - 1) / count * outer_sum(left_out)
-    light_share = max(light / estimate.layout.size, np.sum(np.delete(sizes / estimate.nobs, heavy) ** 2))
-    freedom = DegreesOfFreedom(
-        estimate, partial(shares_from_grams, grams=squared), light_share, unseen, exact
+    heavy, light = _heavy(estimate, by_cell, sizes)
+    scores, grams, squared = groups.exact_parts(membership(heavy, heavy, len(sizes)))
+    left_out = Jackknife.of(estimate.bread, estimate.hessian).leave_out(grams, scores)
+    meat = outer_sum(adjusted[np.delete(np.arange(len(sizes)), heavy)])
+    parts = HeavyParts(scores, left_out, partial(shares_from_grams, grams=squared))
+    return _SplitClusters(sizes, level, heavy, light, meat, parts)
+
+
+def _split_absorbed(
+    estimate: Estimate, grouping: Grouping, block: FittedBlock, design: AbsorbedDesign
+) -> _SplitClusters:
+    codes, count = grouping.codes(block.rows)
+    sizes, (scores, level) = np.bincount(codes, None, count), scores_net_of_effects(block, codes)
+    heavy, light = _heavy(estimate, leverage_by_cell(block, codes, count), sizes)
+    is_heavy = np.isin(np.arange(count), heavy)[codes]
+    meat = design.outer_sum_by(codes, count, np.where(is_heavy, 0, scores * inflation(block.leverage)))
+    members = membership(codes[is_heavy], np.flatnonzero(is_heavy), len(codes))
+    parts = HeavyClusters(design, members, block.weights, scores).parts(estimate)
+    return _SplitClusters(sizes, level, heavy, light, meat, parts)
+
+
+def _jackknife(estimate: Estimate, grouping: Grouping) -> Calibration:
+    found = absorbed_block(estimate)
+    sizes, level, heavy, light, meat, (scores, (left_out, unseen), shares) = (
+        _split(estimate, grouping) if found is None else _split_absorbed(estimate, grouping, *found)
     )
+    count, exact = len(sizes), is_cheap(estimate, len(sizes), estimate.nobs)
+    meat = meat + (count - 1) / count * outer_sum(left_out)
+    light_share = max(light / estimate.layout.size, np.sum(np.delete(sizes / estimate.nobs, heavy) ** 2))
+    freedom = DegreesOfFreedom(estimate, shares, light_share, unseen, exact)
     return Calibration(
         meat + unseen_noise(estimate, unseen + level),
         lambda loadings: np.minimum(freedom(loadings), count - 1),

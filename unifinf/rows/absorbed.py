@@ -1,7 +1,7 @@
 """Fixed effects that are projected out of the regressors rather than entered as dummies."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from unifinf.rows.binned import BinnedDesign
 from unifinf.rows.design import Design
 from unifinf.rows.effects import Effects, rows_times
 
-_BLOCK_ELEMENTS = 2**18
+_BLOCK_ELEMENTS = 2**17
 # Sums by level are dense up to this many numbers, even if most are zeros: BLAS more than makes up for them.
 _DENSE_ELEMENTS = 2**22
 # Leverage is exact everywhere up to this much work, and beyond it wherever it can matter.
@@ -138,7 +138,7 @@ class AbsorbedDesign(Design):
         sums, later = _LevelSums(self, 0, effects.weights), self._later_sums(effects.weights)
         own = rows_times(1 / effects.level_weights[:first], sums.matrix)
         target = sums.against(effects.spread[:first]).T + later
-        shared = effects.later_levels(target, later)
+        shared = effects.later_levels(target, later, self.raw_gram.diagonal())
         kept = means.T * np.bincount(self._labels, effects.weights) @ means
         spread = sparse.csr_array(sparse.hstack([effects.spread, -self._members], "csr"))
         return _RegressorEffects(
@@ -193,6 +193,14 @@ class AbsorbedDesign(Design):
     def take(self, rows: Array, *, often: bool = False) -> Array:
         return self.raw.take(rows, often=often).toarray() - self._levels.after(self.effects.dummies(rows))
 
+    def multiplier(self, rows: Array) -> Callable[[Array], Array]:
+        """The function that multiplies coefficients by some rows of X, which it never forms."""
+        raw, dummies, levels = self.raw.take(rows), self.effects.dummies(rows), self._levels
+        used = np.flatnonzero(np.bincount(dummies.indices))
+        dummies, own = dummies[:, used], levels.own[used[used < self.effects.counts[0]]]
+        levels = replace(levels, own=own, spread=levels.spread[used])
+        return lambda coefficients: raw @ coefficients - dummies @ levels.times(coefficients)
+
     def sums_by(self, codes: Array, count: int, values: Array) -> Array:
         check_size("Clustering with absorbed effects", count * self.layout.size, "Use fewer bins.")
         by_level = self.effects.sums_by(codes, count, values)
@@ -205,14 +213,11 @@ class AbsorbedDesign(Design):
         # The cells of two clusterings are mostly single rows, which a Gram matrix takes level by level.
         if np.count_nonzero(alone) > 3 * sum(self.effects.counts):
             total += self.gram(np.where(alone, values**2, 0))
-            codes, count = (
-                np.where(sizes > 1, np.cumsum(sizes > 1), 0)[codes],
-                np.count_nonzero(sizes > 1) + 1,
-            )
+            numbers = np.where(sizes > 1, np.cumsum(sizes > 1), 0)
+            codes, count = numbers[codes], int(numbers.max()) + 1
             values = np.where(alone, 0, values)
         raw, by_level = self.raw.sums_by(codes, count, values), self.effects.sums_by(codes, count, values)
-        by_level.eliminate_zeros()
-        for some in self._runs(count):
+        for some in self._runs(count) if values.any() else ():
             total += outer_sum(dense(raw[some]) - self._levels.after(by_level[some]))
         return total
 
@@ -239,10 +244,12 @@ class AbsorbedDesign(Design):
     def _leverage_by_piece(self, bread: Array, levels: Array) -> Array:
         """Of every row, without a sparse copy of the regressors."""
         result, positions = np.empty(len(self.rows)), np.arange(len(self.rows))
+        tables, identity = np.split(levels, np.cumsum(self.effects.counts)[:-1]), np.eye(len(bread))
         for piece in self.raw.pieces():
             for columns, raw, rows in zip(piece.columns, piece.values, piece.of(positions)):
                 for some in self._runs(len(rows)):
-                    values = self.effects.dummies(rows[some]) @ levels
-                    values[:, columns] -= raw[:, some].T
+                    values = raw[:, some].T @ identity[columns]  # quicker than assigning to the columns
+                    for table, codes in zip(tables, self.effects.codes):
+                        values -= table.take(codes[rows[some]], axis=0)
                     result[rows[some]] = np.einsum("ij,ij->i", values @ bread, values)
         return self.effects.weights * result

@@ -36,24 +36,27 @@ class Effects:
 
     def cross_products(self, weights: Array) -> tuple[Sparse, Sparse]:
         """The weighted cross products of the smaller effects' dummies with the largest's, and their own."""
-        later = range(1, len(self.codes))
-        if not later:
+        if len(self.codes) == 1:
             return sparse.csr_array((self.counts[0], 0)), sparse.csr_array((0, 0))
         between, *rest = (
-            self.sums_by(codes, count, weights, later) for codes, count in zip(self.codes, self.counts)
+            self.sums_by(codes, count, weights, 1) for codes, count in zip(self.codes, self.counts)
         )
         return between, sparse.csr_array(sparse.vstack(rest, "csr"))
 
-    def sums_by(self, codes: Array, count: int, values: Array, which: Sequence[int] | None = None) -> Sparse:
-        """A row for each code: the sum over its rows of some effects' dummies (by default all) times a value."""
-        blocks = []
-        for k in range(len(self.codes)) if which is None else which:
-            levels, size, holders = self.codes[k], self.counts[k], self._holders(k, codes)
-            if holders is None:
-                blocks.append(sparse.csr_array((values, (codes, levels)), (count, size)))
+    def sums_by(self, codes: Array, count: int, values: Array, first: int = 0) -> Sparse:
+        """By code, the sums of a value times the dummies of the effects from `first` on."""
+        entries, start, used = [], 0, slice(None) if values.all() else np.flatnonzero(values)
+        codes, values = codes[used], values[used]
+        for levels, size in zip(self.codes[first:], self.counts[first:]):
+            levels = levels[used]
+            if (holders := _holders(levels, size, codes)) is None:
+                entries.append((values, codes, start + levels))
             else:
-                blocks.append(indicator(holders, count, np.bincount(levels, values, size)))
-        return sparse.csr_array(sparse.hstack(blocks, "csr"))
+                entries.append((np.bincount(levels, values, size), holders, start + np.arange(size)))
+            start += size
+        data, *places = zip(*entries)
+        rows, columns = (np.concatenate(each, dtype=np.int32) for each in places)
+        return sparse.csr_array((np.concatenate(data), (rows, columns)), (count, start))
 
     @property
     def is_direct(self) -> bool:
@@ -80,9 +83,16 @@ class Effects:
         identity = sparse.identity(self._shares.shape[1], format="csr")
         return sparse.csr_array(sparse.vstack([-self._shares, identity], "csr"))
 
-    def later_levels(self, target: Array, sums: Array) -> Array:
-        """Solve for all effects but the largest, from sums net of that one (`target`) and raw ones."""
-        return self._system.inverse[0] @ target if self.is_direct else self._system.solve(target, sums)
+    def later_levels(self, target: Array, sums: Array, squares: Array | float = 0.0) -> Array:
+        """Solve for all effects but the largest, from sums net of that one (`target`) and raw ones.
+
+        `squares` has each variable's weighted sum of squares. Sums that are tiny beside it are rounding
+        error, as for a variable whose effects are already removed, and no iteration could match them.
+        """
+        if self.is_direct:
+            return self._system.inverse[0] @ target
+        least = 0.01 * self.level_weights[self.counts[0] :, None] * np.sqrt(squares / self.weights.sum())
+        return self._system.solve(target, np.maximum(np.abs(sums), least))
 
     def members(self, effect: int, groups: Array) -> Sparse:
         """The matrix of all levels by groups, from the group of each level of one effect."""
@@ -99,8 +109,9 @@ class Effects:
 
     def of(self, values: Array) -> Array:
         """The effects of variables that have one row each."""
-        sums, first = self.summing @ (values * self.weights).T, self.counts[0]
-        result = self.spread @ self.later_levels(self.spread.T @ sums, sums[first:])
+        weighted, first = values * self.weights, self.counts[0]
+        sums, squares = self.summing @ weighted.T, np.einsum("ij,ij->i", weighted, values)
+        result = self.spread @ self.later_levels(self.spread.T @ sums, sums[first:], squares)
         result[:first] += sums[:first] / self.level_weights[:first, None]
         return result
 
@@ -147,16 +158,17 @@ class Effects:
 
     def is_nested(self, effect: int, labels: Array) -> bool:
         """Whether each level of the effect lies within one label."""
-        return self._holders(effect, labels) is not None
+        return _holders(self.codes[effect], self.counts[effect], labels) is not None
 
-    def _holders(self, effect: int, labels: Array) -> Array | None:
-        """The label of each level of an effect, if each has only one."""
-        holders = np.zeros(self.counts[effect], dtype=labels.dtype)
-        for rows in (slice(_FIRST_ROWS), slice(None)):  # the first rows mostly settle that they have not
-            holders[self.codes[effect][rows]] = labels[rows]
-            if (holders[self.codes[effect][rows]] != labels[rows]).any():
-                return None
-        return holders
+
+def _holders(levels: Array, count: int, labels: Array) -> Array | None:
+    """The label of each level, if each has only one."""
+    holders = np.zeros(count, dtype=labels.dtype)
+    for rows in (slice(_FIRST_ROWS), slice(None)):  # the first rows mostly settle that they have not
+        holders[levels[rows]] = labels[rows]
+        if (holders[levels[rows]] != labels[rows]).any():
+            return None
+    return holders
 
 
 def rows_times(factors: Array, matrix: Sparse) -> Sparse:

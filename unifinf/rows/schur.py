@@ -17,16 +17,17 @@ from scipy.sparse.linalg import spilu, splu
 from unifinf._linalg import indicator
 from unifinf._typing import Array, Sparse
 
-_MAX_STEPS = 20_000
+_MAX_STEPS, _REFINEMENTS = 20_000, 6
 # A system that a trial solves in this many steps is not worth factoring.
 _TRIAL_STEPS = 60
 # The most entries that the system, or its triangular factor, may have.
 _MAX_ENTRIES = 2**24
-_COLUMNS_AT_ONCE = 32
+# Work is cut up so that it stays in the processor's cache.
+_COLUMNS_AT_ONCE, _LEVELS_AT_ONCE = 32, 4096
 # For a positive definite matrix: no pivoting, so that the factor has the pattern that was counted.
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
-Preconditioner = Callable[[Array], Array]
+Solver = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +43,14 @@ class SchurComplement:
     def _weights(self) -> Array:
         return self.rest.diagonal()
 
-    def _matrix(self) -> Sparse:
-        return sparse.csr_array(self.rest - self.between.T.tocsr() @ self.shares)
-
     @cached_property
     def inverse(self) -> tuple[Array, int]:
         """A dense generalized inverse, and the rank."""
         scale = np.sqrt(self._weights)
-        system = self._matrix().toarray() / np.outer(scale, scale)
+        system, step = self.rest.toarray(), max(_LEVELS_AT_ONCE, len(scale) ** 2 // 100)
+        for start in range(0, self.between.shape[0], step):
+            system -= (self.between[start : start + step].T @ self.shares[start : start + step]).toarray()
+        system /= np.outer(scale, scale)
         inverse = np.zeros_like(system)
         if system.diagonal().max(initial=0) <= 1e-10:
             return inverse, 0
@@ -60,16 +61,16 @@ class SchurComplement:
 
     def solve(self, target: Array, sums: Array) -> Array:
         """The solution of least weighted length, to 1e-12 of the raw `sums` that the target came from."""
-        result = np.empty(target.shape)
+        enough, result = self._tolerance(target, sums), np.empty(target.shape)
         for start in range(0, target.shape[1], _COLUMNS_AT_ONCE):
-            some = np.s_[:, start : start + _COLUMNS_AT_ONCE]
-            found = self._iterate(target[some], sums[some], self.factor or self._scaled, _MAX_STEPS)
-            if found is None:
+            some = slice(start, start + _COLUMNS_AT_ONCE)
+            near, residual = self._refine(target[:, some], enough[some])
+            if (rest := self._iterate(residual, enough[some], _MAX_STEPS)) is None:
                 raise ValueError(
                     "The absorbed effects could not be separated: their levels are linked too weakly. Absorb "
                     "fewer effects, or keep the largest well-connected part of the sample."
                 )
-            result[some] = found
+            result[:, some] = near + rest
         return result
 
     @cached_property
@@ -84,40 +85,57 @@ class SchurComplement:
         rest, transposed, shares = self._movers
         return rest @ values - transposed @ (shares @ values)
 
-    def _scaled(self, values: Array) -> Array:
-        return values / self._weights[:, None]
+    def _sizes(self, values: Array) -> Array:
+        return np.einsum("ij,ij->j", values, values / self._weights[:, None])
 
-    def _iterate(self, target: Array, sums: Array, precondition: Preconditioner, steps: int) -> Array | None:
+    def _tolerance(self, target: Array, sums: Array) -> Array:
+        return 1e-24 * np.maximum(self._sizes(target), self._sizes(sums))
+
+    def _refine(self, target: Array, enough: Array) -> tuple[Array, Array]:
+        """What iterative refinement with the factors, if there are any, finds, and its residual."""
+        solution, residual = np.zeros(target.shape), target.copy()
+        for _ in range(_REFINEMENTS):
+            if (self._sizes(residual) <= enough).all() or self.factor is None:
+                break
+            step = self.factor(residual)
+            left = residual - self._times(step)
+            gains = self._sizes(left) < self._sizes(residual)
+            solution[:, gains] += step[:, gains]
+            residual[:, gains] = left[:, gains]
+        return solution, residual
+
+    def _iterate(self, target: Array, enough: Array, steps: int) -> Array | None:
         """Preconditioned conjugate gradients, for several columns at once. None if the steps run out."""
-        solution, direction, residual = np.zeros(target.shape), np.zeros(target.shape), target.copy()
-        enough = 1e-24 * np.maximum(_dots(target, self._scaled(target)), _dots(sums, self._scaled(sums)))
-        size = np.ones(len(enough))
+        solution, residual, scale = np.zeros(target.shape), target.copy(), self._weights[:, None]
+        direction, size = residual / scale, self._sizes(residual)
         for _ in range(steps):
-            if not (active := _dots(residual, self._scaled(residual)) > enough).any():
+            if not (active := size > enough).any():
                 return solution
-            descent = precondition(residual)
-            previous, size = size, _dots(residual, descent)
-            direction = descent + np.divide(size, previous, out=np.zeros_like(size), where=active) * direction
             image = self._times(direction)
-            step = np.divide(size, _dots(direction, image), out=np.zeros_like(size), where=active)
+            curvature = np.einsum("ij,ij->j", direction, image)
+            step = np.divide(size, curvature, out=np.zeros_like(size), where=active)
             solution += step * direction
             residual -= step * image
+            previous, size = size, self._sizes(residual)
+            kept = np.divide(size, previous, out=np.zeros_like(size), where=active)
+            direction = residual / scale + kept * direction
         return None
 
     @cached_property
-    def factor(self) -> Preconditioner | None:
+    def factor(self) -> Solver | None:
         """A solver by sparse factors, unless it is not needed or would be too large."""
         trial = np.random.default_rng(0).standard_normal((len(self._weights), 1))
-        sums = self.rest @ trial
-        if self._iterate(self._times(trial), sums, self._scaled, _TRIAL_STEPS) is not None:
+        target = self._times(trial)
+        if self._iterate(target, self._tolerance(target, self.rest @ trial), _TRIAL_STEPS) is not None:
             return None
         if np.square(np.diff(self.between.indptr), dtype=float).sum() > 4 * _MAX_ENTRIES:
             return None
-        matrix = self._matrix()
+        rest, transposed, shares = self._movers
+        matrix = sparse.csr_array(rest - transposed @ shares)
         count, parts = csgraph.connected_components(matrix, directed=False)
         # Tying down one level of each connected part leaves a Laplacian's solutions exact. More effects
-        # have redundancies that no graph shows. A ridge covers those, and the iteration undoes its error.
-        ties = np.full(len(parts), 0.0 if self.is_laplacian else 1e-10)
+        # have redundancies that no graph shows. A ridge covers those, and refinement undoes its error.
+        ties = np.full(len(parts), 0.0 if self.is_laplacian else 1e-11)
         ties[np.unique(parts, return_index=True)[1]] += self.is_laplacian
         solve = bounded_solver(sparse.csr_array(matrix + sparse.diags(ties * self._weights)), _MAX_ENTRIES)
         if solve is None or not self.is_laplacian:
@@ -131,11 +149,7 @@ class SchurComplement:
         return centred
 
 
-def _dots(first: Array, second: Array) -> Array:
-    return np.einsum("ij,ij->j", first, second)
-
-
-def bounded_solver(matrix: Sparse, most: int) -> Preconditioner | None:
+def bounded_solver(matrix: Sparse, most: int) -> Solver | None:
     """SuperLU's solver for a positive definite matrix, unless its factor would have over `most` entries."""
     if matrix.nnz > most:
         return None
