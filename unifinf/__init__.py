@@ -9,6 +9,7 @@ from unifinf.models.causality import CausalityResults, GrangerTest, PolicyCausal
 from unifinf.models.panel import DynamicPanel, LinearityTest, PanelResults, panel
 from unifinf.models.series import BinSelection, SeriesOLS, SeriesResults, select_nbins, series
 from unifinf.models.trend import LocalTrend, TrendResults, trend
+from unifinf.report.names import Raw
 from unifinf.report.summary import Summary
 from unifinf.report.table import table
 from unifinf.storage.files import load
@@ -28,6 +29,7 @@ __all__ = [
     "LocalTrend",
     "PanelResults",
     "PolicyCausality",
+    "Raw",
     "SeriesOLS",
     "SeriesResults",
     "Summary",

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import same_color, to_rgb
+from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
 
 import unifinf as uif
@@ -42,12 +44,16 @@ def test_groups_differ_by_more_than_colour():
     assert len({line.get_linestyle() for line in ax.lines}) == 3
 
 
+def notes(ax):
+    return " ".join(text.get_text().replace("\n", " ") for text in ax.texts)
+
+
 def test_a_very_wide_end_does_not_flatten_the_picture():
     res = uif.series("y ~ s(x, nbins=3) + w1", DATA.assign(x=np.r_[4, DATA["x"][1:]])).fit()
     with pytest.warns(uif.InferenceWarning):
-        frame, ax = res.band().to_frame(), res.plot().axes[0]
-    assert frame["upper"].max() > 1000 and np.ptp(ax.get_ylim()) < 15
-    assert ("unbounded in places" if np.isinf(frame["upper"]).any() else "runs off the plot") in legend(ax)[1]
+        frame, ax = res.band().to_frame(), res.plot(trim=0).axes[0]
+    assert frame["upper"].max() > 1000 and np.ptp(ax.get_ylim()) < 15 and ax.get_xlim()[1] > 4
+    assert "beyond the frame" in notes(ax)
 
 
 def test_surface():
@@ -102,9 +108,11 @@ def fills(ax):
     return [each for each in ax.collections if isinstance(each, PolyCollection)]
 
 
-def test_each_band_has_its_own_hatching_and_key():
+def test_in_print_each_band_has_its_own_hatching_and_key():
     band = uif.series("y ~ s(x, by=arm)", DATA).fit().band()
-    ax = band.plot().axes[0]
+    assert not any(fill.get_hatch() for fill in fills(band.plot().axes[0]))
+    ax = band.plot(style="print").axes[0]
+    assert all(np.ptp(to_rgb(line.get_color())) == 0 for line in ax.lines)
     assert len({fill.get_hatch() for fill in fills(ax)}) == 3
     assert [key.get_hatch() for key in ax.get_legend().legend_handles[:3]] == [
         f.get_hatch() for f in fills(ax)
@@ -137,7 +145,7 @@ def test_nothing_is_drawn_between_discrete_values(by):
 
 def test_binscatter_options_are_used_or_refused():
     res = uif.binscatter("y ~ s(x, by=arm, nbins=4)", DATA).fit()
-    assert {"arm = a", "bin means", "estimate, bias-corrected"} <= set(legend(res.plot().axes[0]))
+    assert {"arm = a", "bin means", "95% uniform band"} <= set(legend(res.plot().axes[0]))
     assert legend(res.plot(group=["a"]).axes[0]) == legend(res.plot(group="a").axes[0])
     assert legend(res.plot(group="a", deriv=1).axes[0])[0] == "slope in each bin"
     x, y = res.plot(group=("a", "b"), polynomial=1).axes[0].lines[-1].get_data()
@@ -150,14 +158,26 @@ def test_binscatter_options_are_used_or_refused():
         res.plot(band=False, pointwise=True)
 
 
-@pytest.mark.filterwarnings("ignore::unifinf.InferenceWarning")
-def test_a_long_tail_is_pale_and_does_not_set_the_view():
-    res = uif.binscatter("y ~ s(x, nbins=8)", DATA.assign(x=np.r_[1.6, DATA["x"][1:]])).fit()
+@pytest.mark.parametrize("model", [uif.series, uif.binscatter])
+@pytest.mark.parametrize(("far", "end"), [(9999999, "highest"), (-50, "lowest")])
+def test_far_values_are_left_out_and_named(model, far, end):
+    ax = model("y ~ s(x)", DATA.assign(x=np.r_[far, DATA["x"][1:]])).fit().plot().axes[0]
+    assert -0.1 < ax.get_xlim()[0] < 0.1 and 0.9 < ax.get_xlim()[1] < 1.1
+    assert f"Not shown: the {end}" in notes(ax) and str(far) in notes(ax)
+
+
+def test_an_even_spread_is_shown_whole():
+    res = uif.series("y ~ s(x)", DATA).fit()
     ax = res.plot().axes[0]
-    strong, pale = (fill.get_facecolor()[0, 3] for fill in fills(ax))
-    assert "runs off the plot" in legend(ax)[-1] or "unbounded" in legend(ax)[-1]
-    assert pale < strong and ax.get_xlim()[1] > 1.6
-    assert np.ptp(ax.get_ylim()) < np.ptp(res.band().to_frame()[["lower", "upper"]].to_numpy()) / 2
+    assert not notes(ax)
+    assert_allclose(ax.lines[0].get_xydata(), res.band().to_frame()["center"].reset_index())
+
+
+def test_a_curve_with_nearly_a_bin_for_each_value_is_drawn_at_those():
+    res = uif.series("y ~ s(k, nbins=8)", DATA.assign(k=np.arange(len(DATA)) % 20)).fit()
+    x, y = res.plot(trim=0).axes[0].lines[0].get_data()
+    assert_allclose(x, np.arange(20))
+    assert_allclose(y, res.band(grid=np.arange(20)).to_frame()["center"], atol=0.01)
 
 
 @pytest.mark.parametrize(("grid", "breaks"), [(None, 1), ([200, 10, 40, 170], 1), ([10, 20, 40], 0)])
@@ -179,7 +199,7 @@ def test_empty_corners_do_not_set_the_colours():
     res = uif.series("y ~ s(x, z, degree=2, nbins=1)", DATA.assign(z=DATA["x"] + DATA["z"] / 5)).fit()
     ax, bar = res.plot().axes
     assert np.ptp(bar.get_ylim()) < np.ptp(res.band().to_frame()["center"].to_numpy()) / 5
-    assert "blank" in ax.get_title("right")
+    assert "blank" in notes(ax)
 
 
 @pytest.mark.parametrize("by", ["", ", by=arm"])
@@ -187,3 +207,85 @@ def test_a_slice_of_a_surface_is_a_curve(by):
     res = uif.series(f"y ~ s(x, z, degree=1, nbins=1{by})", DATA).fit()
     ax = res.plot(grid=pd.DataFrame({"x": 0.5, "z": np.linspace(0.2, 0.8, 9)})).axes[0]
     assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.lines[0].get_xdata())) == ("z", "y at x = 0.5", 9)
+
+
+@pytest.mark.parametrize("model", [name for name in fits.MODELS if name != "causality"])
+def test_labels_limits_and_colours(model):
+    look = {"xlabel": "a $ b $", "ylabel": uif.Raw("$y$"), "title": "T", "color": "red", "ylim": (-9, 9)}
+    ax = fits.fit(model).plot(legend=False, **look).axes[0]
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == (r"a \$ b \$", "$y$", "T")
+    assert ax.get_ylim() == (-9, 9) and ax.get_legend() is None
+    assert same_color(ax.lines[0].get_color(), "red")
+
+
+def test_xlim_crops_and_the_view_follows():
+    res = uif.series("I(y + 100 * x) ~ s(x)", DATA).fit()
+    ax = res.plot(xlim=(0.1, 0.3)).axes[0]
+    assert ax.get_xlim() == (0.1, 0.3) and np.ptp(ax.get_ylim()) < 40
+    with pytest.raises(ValueError, match="holds none"):
+        res.plot(xlim=(5, 6))
+    dated = uif.trend("y ~ 1", fits.data(), time="date").fit()
+    first, last = (str(date.date()) for date in fits.data()["date"].iloc[[20, 50]])
+    assert_allclose(dated.plot(xlim=(first, last)).axes[0].get_xlim(), date2num([first, last]))
+
+
+def test_groups_take_lists_and_dicts():
+    res = uif.binscatter("y ~ s(x, by=arm, nbins=4)", DATA).fit()
+    ax = res.plot(color={"c": "r", "b": "g", "a": "b"}, label=["A", "B", "C"]).axes[0]
+    assert [line.get_color() for line in ax.lines] == ["b", "g", "r"] and legend(ax)[:3] == ["A", "B", "C"]
+    with pytest.raises(ValueError, match="one for each of 'a', 'b', 'c'"):
+        res.plot(label="A")
+
+
+def test_two_fits_on_one_axes_differ_and_share_a_key():
+    _, ax = plt.subplots()
+    for name in ("y", "w1"):
+        uif.series(f"{name} ~ s(x)", DATA).fit().plot(ax=ax, label=name, pointwise=False)
+    assert legend(ax) == ["y", "w1", "95% uniform band"]
+    assert same_color([line.get_color() for line in ax.lines], ["C0", "C1"])
+
+
+def test_a_style_sheet_is_followed():
+    with plt.style.context(["ggplot", {"figure.figsize": (5, 3), "lines.linewidth": 3}]):
+        figure = uif.series("y ~ s(x)", DATA).fit().plot()
+        line = figure.axes[0].lines[0]
+        assert same_color(line.get_color(), "C0") and line.get_linewidth() == 3
+        assert tuple(figure.get_size_inches()) == (5, 3) and figure.axes[0].spines["top"].get_visible()
+
+
+def test_the_rug_and_the_partial_residuals_are_the_rows():
+    data = DATA.head(200)
+    res = uif.series("y ~ s(x) + w1", data).fit()
+    (rug,) = (each for each in res.plot(trim=0).axes[0].collections if each.get_gid() == "rug")
+    assert_allclose(rug.get_offsets()[:, 0], np.sort(data["x"]))
+    ordered = data.sort_values("x")
+    expected = ordered["y"] - res.params["w1"] * (ordered["w1"] - ordered["w1"].mean())
+    assert_allclose(res.plot(points=True, trim=0).axes[0].lines[-1].get_ydata(), expected)
+    level = res.band(grid=[0.5]).to_frame()["center"].iloc[0]
+    assert_allclose(
+        res.plot(points=True, trim=0, reference=0.5).axes[0].lines[-1].get_ydata(), expected - level
+    )
+    with pytest.raises(ValueError, match="derivative has no points"):
+        res.plot(points=True, deriv=1)
+
+
+def test_a_trend_shows_its_series():
+    res = uif.trend("y ~ 1", fits.data(), time="date").fit()
+    assert_allclose(res.plot().axes[0].lines[-1].get_ydata(), fits.data().sort_values("date")["y"].dropna())
+    assert "y" not in legend(res.plot(points=False).axes[0])
+
+
+def test_each_smooth_term_has_a_panel():
+    res = uif.series("y ~ s(x) + s(z)", DATA).fit()
+    assert [ax.get_xlabel() for ax in res.plot().axes] == ["x", "z"]
+    with pytest.raises(ValueError, match="has 2 curves"):
+        res.plot(ax=plt.subplots()[1])
+
+
+def test_trim_takes_a_pair():
+    res = uif.series("y ~ s(x)", DATA).fit()
+    assert_allclose(res.band(trim=(0, 0.1)).to_frame().index[[0, -1]], DATA["x"].quantile([0, 0.9]))
+    assert res.band(trim=(0.05, 0.05)).to_frame().equals(res.band(trim=0.1).to_frame())
+    assert "percentile 0 to 90" in res.spec_test(trim=(0, 0.1)).null
+    with pytest.raises(ValueError, match="must leave something"):
+        res.band(trim=(0.6, 0.5))

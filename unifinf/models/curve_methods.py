@@ -1,6 +1,5 @@
 """The band and the tests of every model that has a curve."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 import pandas as pd
@@ -18,12 +17,8 @@ from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED, Norm
 from unifinf.models.curve_plots import CurvePlots
 
 
-class CurveMethods(CurvePlots, ABC):
+class CurveMethods(CurvePlots):
     """The part of results that has bands, tests and plots. A model supplies `_curve`."""
-
-    @abstractmethod
-    def _curve(self, term: TermName, at: At) -> Curve:
-        """The curve of a term, with the other regressors held as `at` says."""
 
     def _curve_to_test(self, term: TermName, at: At, deriv: Orders) -> Curve:
         """The curve on which the shape or the form of a derivative is tested."""

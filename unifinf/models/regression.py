@@ -17,6 +17,7 @@ from unifinf.curves.fit import RegressionFit
 from unifinf.curves.fixed_effects import FixedEffect, fixed_effects
 from unifinf.curves.grid_columns import read_grid
 from unifinf.curves.held import held_values, term_number
+from unifinf.curves.partial_residuals import partial_residuals
 from unifinf.curves.series_curve import SeriesCurve
 from unifinf.curves.solution import Solution
 from unifinf.data.formulas.recipe import NewRows
@@ -268,6 +269,18 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
         number = term_number(fit.terms, term)
         held = held_values(at, fit.problem, self._data.recipe, fit.terms, number)
         return SeriesCurve(fit, number, held, refits_null=refits_null)
+
+    def _values(self, term: TermName, group: int, most: int) -> Array:
+        marginal = self._fit.terms[term_number(self._fit.terms, term)].marginals[group][0]
+        if marginal.ndistinct <= most:
+            return marginal.distinct()
+        return marginal.order_statistics(np.linspace(0, marginal.size - 1, most).round().astype(int))
+
+    def _rows(self, term: TermName, at: At, group: int) -> tuple[Array, Array, str]:
+        fit, sample = self._fit, self._data.in_memory("points=True")
+        number = term_number(fit.terms, term)
+        held = held_values(at, fit.problem, self._data.recipe, fit.terms, number)
+        return partial_residuals(self._solution, sample, self.resid.to_numpy(), number, held, group)
 
     def _summary_tables(self, alpha: float, basis: bool, *, tests_zero: bool) -> list[Table]:
         """The coefficients; and for each curve, whether it is zero and whether it varies at all."""

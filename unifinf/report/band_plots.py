@@ -1,22 +1,25 @@
 """Plots of curves with their bands.
 
-A frame here is that of Band.to_frame with one more column, `piece`, which numbers the stretches of the
-curve. A line joins the rows of one piece, and a piece of a single row is drawn as a point.
+A frame here is that of a ShownBand. A line joins the rows of one piece, and a piece of a single row is drawn
+as a point.
 """
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_flag, require
+from unifinf._typing import Array
 from unifinf.report import plots, view
 from unifinf.report.band_text import ShownBand
+from unifinf.report.data_marks import DataMarks
 from unifinf.report.look import Look
 from unifinf.report.names import plain, value_words
-from unifinf.report.plots import Entry
+from unifinf.report.plots import Entry, Pen
 from unifinf.report.surface import plot_surface
 
 if TYPE_CHECKING:
@@ -24,7 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_HATCHES = ("//", "\\\\", "||", "--", "..", "xx")
 _UNIFORM, _POINTWISE = ["lower", "upper"], ["pointwise_lower", "pointwise_upper"]
 _EXCLUDED = ["excluded_lower", "excluded_upper"]
 _DASHES = (0, (3, 2))
@@ -38,40 +40,95 @@ class BandArtists(NamedTuple):
     pointwise: Artist | None
 
 
-def plot_band(band: ShownBand, pointwise: bool | None, ax: Axes | None, look: Look) -> Figure:
-    """Plot the band as curves or a surface. `quantity` labels the vertical axis or the colour bar."""
-    frame, alpha, quantity, grouped = band
-    frame, held = _without_fixed(frame, grouped)
-    ndim, quantity = frame.index.nlevels - grouped, quantity + held
-    if ndim > 2 or (ndim == 2 and grouped):
+def plot_band(
+    band: ShownBand, pointwise: bool | None, ax: Axes | None, look: Look, marks: DataMarks | None = None
+) -> Figure:
+    """Plot the band as curves, over any marks for the data, or as a surface."""
+    band, marks = _without_fixed(band), marks or DataMarks()
+    ndim = band.frame.index.nlevels - band.grouped
+    if ndim > 2 or (ndim == 2 and band.grouped):
         raise ValueError(
             "A plot shows curves in one variable, or one surface in two. Pick a group with group=, or "
             "pass a grid that holds the other variables at one value each."
         )
     if ndim == 2:
-        return plot_surface(ax, frame, alpha, quantity)
-    ax, entries = draw_curves(ax, frame, alpha, grouped, pointwise)
-    return finish(ax, frame.index.names[-1], quantity, entries)
+        return plot_surface(ax, band, look, marks.notes)
+    chart = Chart(band, ax, look, marks.notes)
+    chart.set_view([*map(view.band_heights, chart.visible), *marks.heights()])
+    chart.draw_bands(len(chart.pens) == 1 if pointwise is None else check_flag("pointwise", pointwise))
+    chart.entries += marks.draw(chart.ax, chart.pens)
+    return chart.finish(marks.beyond(chart.ax))
 
 
-def finish(ax: Axes, variable: str, quantity: str, entries: list[Entry]) -> Figure:
-    """Label the axes, add a legend that hides no estimate, and return the figure."""
-    view.make_room_for_legend(ax, plots.label_axes(ax, variable, quantity, entries))
-    return plots.figure_of(ax)
+class Chart:
+    """One band's curves on one axes, with what the legend and the notes will say."""
 
+    def __init__(self, band: ShownBand, ax: Axes | None, look: Look, notes: Iterable[str] = ()) -> None:
+        self.band, self.look, self.notes = band, look, list(notes)
+        by_group = plots.by_group(band.frame, band.grouped)
+        groups: list[Hashable] = list(by_group)
+        self.curves = [rows.sort_index() for rows in by_group.values()]
+        self.visible = [view.within(rows, look.xlim) for rows in self.curves]
+        if not any(map(len, self.visible)):
+            raise ValueError(f"xlim={look.xlim!r} holds none of the curve's points.")
+        self._labels = plots.group_labels(look, band.frame.index.names[0], groups)
+        self.ax = plots.axes_or_new(ax)
+        self.pens = plots.pens(self.ax, look, groups)
+        # What stands for each curve in the legend, and the entries that follow those.
+        self.keys: list[tuple[Artist, ...]] = [()] * len(groups)
+        self.entries: list[Entry] = []
+        self._has_bands = False
 
-def draw_curves(
-    ax: Axes | None, frame: pd.DataFrame, alpha: float, grouped: bool, pointwise: bool | None
-) -> tuple[Axes, list[Entry]]:
-    """Each group's curve and band. Returns the axes and the entries of the legend."""
-    curves = plots.by_group(frame, grouped)
-    pointwise = len(curves) == 1 if pointwise is None else check_flag("pointwise", pointwise)
-    ax = plots.axes_or_new(ax)
-    view.set_view(ax, map(view.band_heights, curves.values()), curves.values())
-    drawn = [draw_band(ax, rows, j, len(curves), pointwise) for j, rows in enumerate(curves.values())]
-    entries: list[Entry] = [((d.band, d.center), label) for d, label in zip(drawn, curves) if grouped]
-    _draw_excluded(ax, frame)
-    return ax, entries + band_entries(ax, frame, drawn, alpha)
+    def set_view(self, heights: Iterable[Array], *, with_curves: bool = True) -> None:
+        view.set_view(self.ax, heights, self.visible * with_curves)
+        if self.look.ylim is not None:
+            self.ax.set_ylim(*self.look.ylim)
+
+    def draw_bands(self, pointwise: bool, *, names_center: bool = True) -> None:
+        """Draw each group's curve and band, in the present view."""
+        ax, frame, count = self.ax, self.band.frame, len(self.pens)
+        drawn = [
+            _draw_band(ax, rows, pen, (number, count), pointwise)
+            for number, (rows, pen) in enumerate(zip(self.curves, self.pens))
+        ]
+        _draw_excluded(ax, frame)
+        self.keys, self._has_bands = [(each.band, each.center) for each in drawn], True
+        center = "estimate" if frame["center"].equals(frame["estimate"]) else "estimate, bias-corrected"
+        level, unbounded = plots.level(self.band.alpha), np.isinf(view.values_of(frame, _UNIFORM)).any(axis=1)
+        caveat = " (unbounded)" if unbounded.all() else " (unbounded in places)" * bool(unbounded.any())
+        labels = center, f"{level} uniform band{caveat}", f"{level} pointwise intervals"
+        handles = [next(filter(None, artists), None) for artists in zip(*drawn)]
+        if self._labels or not names_center:
+            handles[0] = None
+        self.entries += [self.shared(handle, words) for handle, words in zip(handles, labels) if handle]
+
+    def shared(self, handle: Artist, words: str) -> Entry:
+        """The entry of something that every curve has."""
+        return handle if len(self.pens) == 1 else plots.grey(handle), words
+
+    def finish(self, notes: Iterable[str] = ()) -> Figure:
+        """Label the axes, add a legend that hides no estimate, and say what is not shown."""
+        ax, look = self.ax, self.look
+        if look.xlim is not None:
+            ax.set_xlim(*view.limits_on(self.curves[0].index, look.xlim))
+        plots.label_axes(ax, self.band.frame.index.names[-1], self.band.quantity, look)
+        notes = [*self.notes, *([] if look.ylim else [*self._beyond(), *notes])]
+        if notes:
+            plots.footnote(ax, " ".join(notes))
+        if look.legend:
+            legend = plots.add_legend(ax, [*zip(self.keys, self._labels), *self.entries])
+            if look.ylim is None:
+                view.make_room_for_legend(ax, legend)
+        return plots.figure_of(ax)
+
+    def _beyond(self) -> list[str]:
+        """A note if the frame cuts off a curve or a band."""
+        frame = pd.concat(self.visible)
+        limits = view.values_of(frame, _UNIFORM)
+        if not self._has_bands or view.in_view(self.ax, limits[np.isfinite(limits)]).all():
+            return []
+        what = "The band extends" if view.in_view(self.ax, frame["center"]).all() else "The curve extends"
+        return [f"{what} beyond the frame where the data are sparse."]
 
 
 def _draw_excluded(ax: Axes, frame: pd.DataFrame) -> None:
@@ -82,51 +139,43 @@ def _draw_excluded(ax: Axes, frame: pd.DataFrame) -> None:
         ax.fill_between(x, lower, upper, facecolor="none", edgecolor="0.45", hatch="////", linewidth=0.6)
 
 
-def _without_fixed(frame: pd.DataFrame, grouped: bool) -> tuple[pd.DataFrame, str]:
-    """The frame without the variables that its grid holds fixed, and their values in words."""
-    index = frame.index
-    variables = range(grouped, index.nlevels)
+def _without_fixed(band: ShownBand) -> ShownBand:
+    """The band without the variables that its grid holds fixed, whose values go into its label."""
+    index = band.frame.index
+    variables = range(band.grouped, index.nlevels)
     fixed = [j for j in variables if index.get_level_values(j).nunique() == 1]
-    fixed = fixed[len(fixed) == len(variables) :]
+    if not (fixed := fixed[len(fixed) == len(variables) :]):
+        return band
     words = [f"{plain(index.names[j])} = {value_words(index.get_level_values(j)[0])}" for j in fixed]
-    return (frame.droplevel(fixed), " at " + ", ".join(words)) if fixed else (frame, "")
+    return band._replace(frame=band.frame.droplevel(fixed), quantity=f"{band.quantity} at {', '.join(words)}")
 
 
-def draw_band(
-    ax: Axes, frame: pd.DataFrame, number: int, count: int, pointwise: bool, span: pd.Index | None = None
+def _draw_band(
+    ax: Axes, frame: pd.DataFrame, pen: Pen, place: tuple[int, int], pointwise: bool
 ) -> BandArtists:
-    """Draw curve `number` of `count`, in the present view. Beyond the ends of `span` the band is pale."""
-    frame = frame if frame.index.is_monotonic_increasing else frame.sort_index()
+    """`place` is the curve's number, and how many there are."""
     pieces = frame["piece"].to_numpy()
     alone = np.bincount(pieces)[pieces] == 1
     if alone.all():
-        return _draw_points(ax, frame, number, count, pointwise)
+        return _draw_points(ax, frame, pen, place, pointwise)
     if alone.any():
-        _draw_points(ax, frame[alone], number, 1, pointwise)
-    return _draw_lines(ax, frame[~alone] if alone.any() else frame, number, count, pointwise, span)
+        _draw_points(ax, frame[alone], pen, (0, 1), pointwise)
+    return _draw_lines(ax, frame[~alone] if alone.any() else frame, pen, place[1], pointwise)
 
 
-def _draw_lines(
-    ax: Axes, frame: pd.DataFrame, number: int, count: int, pointwise: bool, span: pd.Index | None
-) -> BandArtists:
-    color, line, _ = plots.style(number)
+def _draw_lines(ax: Axes, frame: pd.DataFrame, pen: Pen, count: int, pointwise: bool) -> BandArtists:
     frame = _with_breaks(frame)
-    grid, x = frame.index, plots.positions(frame.index)
-    center = ax.plot(x, frame["center"].to_numpy(), color=color, linestyle=line, linewidth=1.6)[0]
-    inner = np.ones(len(x), bool) if span is None else (grid >= span.min()) & (grid <= span.max())
-    lower, upper = view.drawable(ax, frame, _UNIFORM)
+    x = plots.positions(frame.index)
+    (center,) = ax.plot(x, frame["center"].to_numpy(), color=pen.color, linestyle=pen.line, zorder=2.5)
     # A band with no limit anywhere would tint the whole plot, and look like a finding.
     strength = float(np.isfinite(view.values_of(frame, _UNIFORM)).any())
-    band = ax.fill_between(x, lower, upper, where=inner, **_fill_style(number, count, strength))
-    if not inner.all():
-        # The pale parts reach one point inwards, to meet the rest.
-        outer = np.convolve(~inner, np.ones(3))[1:-1] > 0
-        ax.fill_between(x, lower, upper, where=outer, **_fill_style(number, count, 0.35 * strength))
+    band = ax.fill_between(x, *view.drawable(ax, frame, _UNIFORM), **_fill_style(pen, count, strength))
     ends = view.drawable(ax, frame, _POINTWISE).T
     if not (pointwise and view.in_view(ax, ends).any()):
         return BandArtists(center, band, None)
-    dashes = _DASHES if count == 1 else line
-    return BandArtists(center, band, ax.plot(x, ends, color=color, linestyle=dashes, linewidth=0.7)[0])
+    dashes, width = _DASHES if count == 1 else pen.line, 0.45 * center.get_linewidth()
+    limits = ax.plot(x, ends, color=pen.color, linestyle=dashes, linewidth=width, zorder=view.BACKGROUND)
+    return BandArtists(center, band, limits[0])
 
 
 def _with_breaks(frame: pd.DataFrame) -> pd.DataFrame:
@@ -138,47 +187,29 @@ def _with_breaks(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(np.insert(frame.to_numpy(float), starts, np.nan, axis=0), index, frame.columns)
 
 
-def _fill_style(number: int, count: int, strength: float) -> dict[str, Any]:
-    """Options for fill_between: a tint; for several bands a lighter one, hatched to differ in grey."""
-    color, rgba = plots.style(number)[0], require("matplotlib.colors", "plot").to_rgba
-    if count == 1:
-        return {"facecolor": rgba(color, 0.2 * strength), "linewidth": 0}
+def _fill_style(pen: Pen, count: int, strength: float) -> dict[str, Any]:
+    """Options for fill_between: a tint, which is lighter if there are many bands or it is hatched."""
+    rgba = require("matplotlib.colors", "plot").to_rgba
+    if pen.hatch is None:
+        return {"facecolor": rgba(pen.color, min(0.2, 0.6 / count) * strength), "linewidth": 0}
     return {
-        "facecolor": rgba(color, min(0.12, 0.3 / count) * strength),
-        "edgecolor": rgba(color, min(0.4, 1.2 / count) * strength),
-        "hatch": _HATCHES[number % len(_HATCHES)],
+        "facecolor": rgba(pen.color, min(0.08, 0.3 / count) * strength),
+        "edgecolor": rgba(pen.color, min(0.4, 1.2 / count) * strength),
+        "hatch": pen.hatch,
         "linewidth": 0.6,
     }
 
 
-def _draw_points(ax: Axes, frame: pd.DataFrame, number: int, count: int, pointwise: bool) -> BandArtists:
+def _draw_points(
+    ax: Axes, frame: pd.DataFrame, pen: Pen, place: tuple[int, int], pointwise: bool
+) -> BandArtists:
     """Draw a marker and a bar at each point, for points between which nothing is estimated."""
-    color, _, marker = plots.style(number)
-    x, y = plots.positions(frame.index), frame["center"].to_numpy()
-    center = ax.plot(x, y, color=color, linestyle="none", marker=marker, markersize=4.5)[0]
+    x, y, color = plots.positions(frame.index), frame["center"].to_numpy(), pen.color
+    (center,) = ax.plot(x, y, color=color, linestyle="none", marker=pen.marker, markersize=4.5, zorder=2.5)
     band = ax.vlines(x, *view.drawable(ax, frame, _UNIFORM), color=color, alpha=0.25, linewidth=plots.BAR)
     inner = None
     if pointwise and np.isfinite(view.values_of(frame, _POINTWISE)).any():
         inner = ax.vlines(x, *view.drawable(ax, frame, _POINTWISE), color=color, linewidth=0.9)
     for artist in filter(None, (center, band, inner)):
-        artist.set_transform(plots.side_by_side(ax, number, count))
+        artist.set_transform(plots.side_by_side(ax, *place))
     return BandArtists(center, band, inner)
-
-
-def band_entries(ax: Axes, frame: pd.DataFrame, drawn: list[BandArtists], alpha: float) -> list[Entry]:
-    """The legend entries for the estimate, the band and the pointwise limits; grey for several curves."""
-    center = "estimate" if frame["center"].equals(frame["estimate"]) else "estimate, bias-corrected"
-    center += "" if view.in_view(ax, frame["center"]).all() else " (runs off the plot)"
-    level = plots.level(alpha)
-    labels = center, f"{level} uniform band{_band_caveat(ax, frame)}", f"{level} pointwise intervals"
-    handles = [next(filter(None, artists), None) for artists in zip(*drawn)]
-    return [(h if len(drawn) == 1 else plots.grey(h), label) for h, label in zip(handles, labels) if h]
-
-
-def _band_caveat(ax: Axes, frame: pd.DataFrame) -> str:
-    """What the legend adds if the band is unbounded or leaves the view."""
-    limits = view.values_of(frame, _UNIFORM)
-    unbounded = np.isinf(limits).any(axis=1)
-    if unbounded.any():
-        return " (unbounded)" if unbounded.all() else " (unbounded in places)"
-    return "" if view.in_view(ax, limits).all() else " (runs off the plot)"

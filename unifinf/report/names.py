@@ -6,9 +6,26 @@ import re
 _QUOTED = re.compile(r"""(?<![\w.])Q\(\s*('(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*")\s*\)""")
 
 
+class Raw(str):
+    """Markup for a label of a table or a figure, which is written as it is. All other text is escaped.
+
+    Examples
+    --------
+    >>> import unifinf as uif
+    >>> rename = {"educ": uif.Raw(r"$\\beta_1$")}
+    """
+
+    __slots__ = ()
+
+
+def as_label(name: object) -> str:
+    """Anything as text, with markup left as such."""
+    return name if isinstance(name, Raw) else str(name)
+
+
 def plain(name: object) -> str:
     """The text with each Q('name') of a formula written as the bare name."""
-    return _QUOTED.sub(_unquoted, str(name))
+    return name if isinstance(name, Raw) else _QUOTED.sub(_unquoted, str(name))
 
 
 def _unquoted(match: re.Match[str]) -> str:

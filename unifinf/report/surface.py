@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,16 +11,21 @@ import pandas as pd
 from unifinf._checks import require
 from unifinf._typing import Array
 from unifinf.report import plots
+from unifinf.report.band_text import ShownBand
+from unifinf.report.look import Look
+from unifinf.report.view import limits_on
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
+_MOST_EXCESS = 3.0
 
-def plot_surface(ax: Axes | None, frame: pd.DataFrame, alpha: float, quantity: str) -> Figure:
+
+def plot_surface(ax: Axes | None, band: ShownBand, look: Look, notes: Sequence[str]) -> Figure:
     """Filled contours of the estimate: blank where the band is too wide, and hatched where it holds zero."""
-    frame = frame[~frame.index.duplicated()].sort_index()
+    frame = band.frame[~band.frame.index.duplicated()].sort_index()
     table = frame["center"].unstack(0)
     if table.isna().any(axis=None):
         raise ValueError(
@@ -27,36 +33,64 @@ def plot_surface(ax: Axes | None, frame: pd.DataFrame, alpha: float, quantity: s
             "hold one variable at a single value."
         )
     center, lower, upper = (frame[name].unstack(0).to_numpy() for name in ("center", "lower", "upper"))
-    shown, ax = _informative(center, upper - lower), plots.axes_or_new(ax)
-    x, y = plots.positions(table.columns), plots.positions(table.index)
-    levels = _levels(center[shown])
-    filled = ax.contourf(x, y, np.ma.array(center, mask=~shown), levels=levels, cmap=_colors())
-    ax.figure.colorbar(filled, ax=ax, label=plots.label(quantity))
+    excess, ax = _excess_width(center, upper - lower), plots.axes_or_new(ax)
+    shown = excess <= 0
+    levels, (x, y), refined = _levels(center[shown]), *_refinement(ax, table)
+    heights = np.clip(refined(center), levels[0], levels[-1])
+    filled = ax.contourf(x, y, heights, levels=levels, cmap=_colors(look))
+    ax.figure.colorbar(filled, ax=ax, label=plots.label(band.quantity if look.label is None else look.label))
     # How far zero lies inside the band.
     margin = np.clip(np.minimum(-lower, upper), -np.ptp(levels), np.ptp(levels))
-    notes = [] if shown.all() else ["blank: too wide to inform"]
+    words = []
     if (margin[shown] > 0).any():
-        inside = np.ma.array(margin, mask=~shown)
-        ax.contourf(x, y, inside, levels=[0, 2 * np.ptp(levels)], colors="none", hatches=["///"])
-        notes.append("hatched: " + ("holds zero" if np.isfinite(upper[shown]).all() else "unbounded"))
-    words = "; ".join(notes) or "excludes zero throughout"
-    ax.set_title(f"{plots.level(alpha)} uniform band, {words}", fontsize="small", loc="right")
-    ax.set(xlabel=plots.label(frame.index.names[0]), ylabel=plots.label(frame.index.names[1]))
+        ax.contourf(x, y, refined(margin), levels=[0, 2 * np.ptp(levels)], colors="none", hatches=["///"])
+        words.append("hatched: " + ("holds zero" if np.isfinite(upper[shown]).all() else "unbounded"))
+    if not shown.all():  # painted over, since masking would follow the cells of the grid
+        ax.contourf(x, y, refined(excess), levels=[0, 2 * _MOST_EXCESS], colors=[ax.get_facecolor()])
+        words.append("blank: too wide to inform")
+    plots.label_axes(ax, frame.index.names[0], frame.index.names[1], look)
+    for limits, index, setter in (
+        (look.xlim, table.columns, ax.set_xlim),
+        (look.ylim, table.index, ax.set_ylim),
+    ):
+        if limits is not None:
+            setter(*limits_on(index, limits))
+    key = f"{plots.level(band.alpha)} uniform band, {'; '.join(words) or 'excludes zero throughout'}."
+    if text := " ".join([key] * look.legend + list(notes)):
+        plots.footnote(ax, text)
     return plots.figure_of(ax)
 
 
-def _informative(center: Array, width: Array) -> Array:
-    """Where the band is narrow enough for the estimate to be drawn.
+def _refinement(ax: Axes, table: pd.DataFrame) -> tuple[list[Array], Callable[[Array], Array]]:
+    """A grid four times as fine, and a function that interpolates onto it without overshooting."""
+    from scipy.interpolate import PchipInterpolator
 
-    With q the lower quartile of the widths, that is where the width is at most 4q, or at most the range of
-    the estimate over the points whose width is at most 2q.
+    coarse = []
+    for axis, index in ((ax.xaxis, table.columns), (ax.yaxis, table.index)):
+        axis.update_units(plots.positions(index))
+        coarse.append(np.asarray(axis.convert_units(plots.positions(index)), dtype=float))
+    fine = [np.interp(np.arange(4 * len(each) - 3) / 4, np.arange(len(each)), each) for each in coarse]
+
+    def refined(values: Array) -> Array:
+        along_x = PchipInterpolator(coarse[0], values, axis=1)(fine[0])
+        return PchipInterpolator(coarse[1], along_x, axis=0)(fine[1])
+
+    return fine, refined
+
+
+def _excess_width(center: Array, width: Array) -> Array:
+    """The log of the band's width over the largest at which the estimate is drawn.
+
+    With q the lower quartile of the widths, that is 4q or, if more, the range of the estimate over the
+    points whose width is at most 2q.
     """
     bounded = np.isfinite(width)
     if not bounded.any():
-        return ~bounded
+        return np.zeros(width.shape)
     # Most of a rectangle can be empty of data, so the median width may itself be one of extrapolation.
     usual = np.quantile(width[bounded], 0.25)
-    return width <= max(np.ptp(center[width <= 2 * usual]), 4 * usual)
+    largest = max(np.ptp(center[width <= 2 * usual]), 4 * usual) or 1.0
+    return np.log(np.clip(width / largest, np.exp(-_MOST_EXCESS), np.exp(_MOST_EXCESS)))
 
 
 def _levels(values: Array) -> Array:
@@ -66,7 +100,10 @@ def _levels(values: Array) -> Array:
     return require("matplotlib.ticker", "plot").MaxNLocator(12).tick_values(low - room, high + room)
 
 
-def _colors() -> Colormap:
-    """Viridis without its ends: hatching must show on the darkest, and the lightest differ from blank."""
-    viridis = require("matplotlib", "plot").colormaps["viridis"]
-    return require("matplotlib.colors", "plot").ListedColormap(viridis(np.linspace(0.15, 0.95, 128)))
+def _colors(look: Look) -> Colormap:
+    """The style sheet's colour map without its ends, so that hatching and blanks show against it."""
+    colors, name = require("matplotlib.colors", "plot"), plots.setting("image.cmap")
+    whole = require("matplotlib", "plot").colormaps["Greys" if look.style == "print" else name]
+    if look.color is not None:
+        whole = colors.LinearSegmentedColormap.from_list("shades", ["white", look.color])
+    return colors.ListedColormap(whole(np.linspace(0.15, 0.95, 128)))

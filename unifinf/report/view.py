@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from unifinf._typing import Array
+from unifinf.report.plots import positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.legend import Legend
 
+# The zorder of marks that a legend may cover.
+BACKGROUND = 1.5
 # The view reaches at most this many median half-widths beyond the curve, or 70% of its range if more.
 _REACH = 4.0
 # The factor by which the view may then grow to hold a whole curve, and again to hold a whole band.
@@ -24,6 +27,24 @@ _STRETCH = {("center",): 4.0, ("lower", "upper"): 1.3}
 def values_of(frame: pd.DataFrame, columns: Iterable[str]) -> Array:
     """Some columns as an array, without the cost of a new frame."""
     return np.column_stack([frame[name].to_numpy() for name in columns])
+
+
+def limits_on(index: pd.Index, limits: tuple[Any, Any]) -> list[Any]:
+    """A user's limits as positions on the axis of this index. Dates may be text or periods."""
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return list(limits)
+    dates = [None if end is None else pd.Timestamp(str(end)) for end in limits]
+    zone = getattr(index, "tz", None)
+    return [date if date is None or date.tz else date.tz_localize(zone) for date in dates]
+
+
+def within(frame: pd.DataFrame, xlim: tuple[Any, Any] | None) -> pd.DataFrame:
+    """The rows whose index lies within the limits."""
+    if xlim is None:
+        return frame
+    x, (low, high) = positions(frame.index), limits_on(frame.index, xlim)
+    low, high = sorted([x.min() if low is None else low, x.max() if high is None else high])
+    return frame[(x >= low) & (x <= high)]
 
 
 def band_heights(frame: pd.DataFrame) -> Array:
@@ -96,8 +117,8 @@ def _is_hiding(ax: Axes, legend: Legend) -> bool:
 
 def _marked_points(ax: Axes) -> Array:
     """The pixel coordinates of what a legend must not hide: curves, dots and the ends of bars."""
-    found = [a.get_transform().transform(a.get_xydata()) for a in ax.lines if a.get_linewidth() > 1.3]
-    for artist in ax.collections:
+    found = [a.get_transform().transform(a.get_xydata()) for a in ax.lines if a.zorder > BACKGROUND]
+    for artist in (each for each in ax.collections if each.get_gid() != "rug"):
         if hasattr(artist, "get_segments"):
             found += [artist.get_transform().transform(ends) for ends in artist.get_segments() if len(ends)]
         elif len(offsets := np.asarray(artist.get_offsets())) > 1:

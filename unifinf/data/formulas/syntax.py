@@ -1,6 +1,7 @@
 """The syntax tree of one expression of a formula, and what can be read off it."""
 
 import ast
+import copy
 from collections.abc import Iterator
 from functools import lru_cache, reduce
 
@@ -121,3 +122,14 @@ def lookup_tables(code: str) -> set[str]:
             found.append(node.value)
     tables = {node.id for node in found if isinstance(node, ast.Name)}
     return tables and tables - {node.id for node in nodes if isinstance(node, ast.Name) and node not in found}
+
+
+def without_calls(node: ast.AST, names: tuple[str, ...]) -> str:
+    """The code of the expression, with each call of these functions replaced by its first argument."""
+
+    class Unwrapping(ast.NodeTransformer):
+        def visit_Call(self, call: ast.Call) -> ast.AST:
+            is_named = called_name(call) in names and call.args
+            return self.visit(call.args[0]) if is_named else self.generic_visit(call)
+
+    return ast.unparse(Unwrapping().visit(copy.deepcopy(node)))

@@ -14,16 +14,17 @@ from unifinf.curves.bias import Correction
 from unifinf.curves.description import basis_words, chosen_bins_words
 from unifinf.curves.fit import SeriesFit
 from unifinf.estimators.estimate import FittedBlock
-from unifinf.inference.band import Band, interval_columns
+from unifinf.inference.band import interval_columns
 from unifinf.inference.curve import Curve
 from unifinf.inference.evaluation import Request, evaluate
 from unifinf.inference.grid import Points
 from unifinf.inference.hypotheses import bins_words
 from unifinf.inference.nulls import polynomial
-from unifinf.models.binscatter.dots import Layers, draw_polynomials, plot_binscatter
+from unifinf.models.binscatter.dots import Layers, draw_binscatter, draw_polynomials
 from unifinf.models.series.results import SeriesResults, fit_state
-from unifinf.report import band_plots
-from unifinf.report.plots import Entry
+from unifinf.report.band_plots import Chart
+from unifinf.report.look import Look
+from unifinf.report.view import band_heights
 from unifinf.rows.blocks import Rows
 from unifinf.rows.problem import Problem
 
@@ -158,6 +159,8 @@ class BinscatterResults(SeriesResults):
         intervals: bool = False,
         polynomial: int | None = None,
         pointwise: bool = False,
+        rug: bool = False,
+        points: bool = False,
         ax: "Axes | None" = None,
         **options: Any,
     ) -> "Figure":
@@ -178,10 +181,8 @@ class BinscatterResults(SeriesResults):
             Overlay the least-squares polynomial of this degree, fitted with the controls.
         pointwise : bool
             Draw the pointwise limits along the line.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new figure.
-        **options
-            The options of :meth:`band`.
+        rug, points, ax, **options
+            As in :meth:`SeriesResults.plot`: labels, limits, colours, and the options of :meth:`band`.
 
         Returns
         -------
@@ -193,18 +194,26 @@ class BinscatterResults(SeriesResults):
             raise ValueError(
                 "pointwise=True draws along the line, which band=False omits. Use intervals=True."
             )
-        drawn, at = self.band(term, **options), options.get("at", "mean")
+        look, options = Look.split(options)
+        drawn, options, notes = self._band_to_plot(term, look, options)
         request = Request(**{key.name: options[key.name] for key in fields(Request) if key.name in options})
+        at = options.get("at", "mean")
         overlay = None if polynomial is None else self._overlay(polynomial, request, at)
-        ax, entries = self._draw(drawn, request, at, layers, ax)
+        dots = self._dots_to_draw(request, at, drawn.alpha, layers)
+        marks = self._marks(term, drawn, options, rug, points)
+        chart = Chart(drawn._shown(), ax, look, notes)
+        if dots is None:
+            chart.set_view(map(band_heights, chart.visible))
+            chart.draw_bands(layers.pointwise)
+        else:
+            draw_binscatter(chart, dots, self._dots_words(request.deriv), layers, marks.heights())
         if overlay is not None:
-            entries.append(draw_polynomials(ax, overlay, polynomial))
-        return band_plots.finish(ax, drawn._frame.index.names[-1], drawn._quantity, entries)
+            draw_polynomials(chart, overlay, polynomial)
+        chart.entries += marks.draw(chart.ax, chart.pens)
+        return chart.finish(marks.beyond(chart.ax))
 
-    def _draw(
-        self, drawn: Band, request: Request, at: At, layers: Layers, ax: "Axes | None"
-    ) -> tuple["Axes", list[Entry]]:
-        """The axes with the band and the dots on them, and the entries of the legend."""
+    def _dots_to_draw(self, request: Request, at: At, alpha: float, layers: Layers) -> pd.DataFrame | None:
+        """Those of the groups asked for; none for a difference of two."""
         groups = request.group if isinstance(request.group, tuple | list) else [request.group]
         if len(groups) == 2:
             if layers.intervals or not layers.band:
@@ -212,10 +221,9 @@ class BinscatterResults(SeriesResults):
                     "The difference of two groups has no dots, so band=False and intervals=True do not "
                     "apply. For its pointwise intervals, use pointwise=True."
                 )
-            return band_plots.draw_curves(ax, drawn._in_pieces(), drawn.alpha, False, layers.pointwise)
-        dots = self._dots(request, at, drawn.alpha, intervals=layers.intervals)
-        dots = dots if request.group is None else dots.loc[groups[0]]
-        return plot_binscatter(drawn, dots, self._dots_words(request.deriv), layers, ax)
+            return None
+        dots = self._dots(request, at, alpha, intervals=layers.intervals)
+        return dots if request.group is None else dots.loc[groups[0]]
 
     def _dots_words(self, deriv: int | Orders) -> str:
         if np.any(deriv):

@@ -10,7 +10,8 @@ import pandas as pd
 from unifinf._checks import check_choice, require
 from unifinf._typing import Array
 from unifinf.models.causality.policy_data import PolicyData
-from unifinf.report.plots import axes_or_new, label_axes, new_axes, positions, style
+from unifinf.report.look import Look
+from unifinf.report.plots import add_legend, axes_or_new, label_axes, new_axes, pens, positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ _SMALLEST_PVALUE = 1e-4
 def choose_panels(which: str | None, ax: Any) -> dict[str, Axes]:
     """The axes of each panel to draw, under "leads" and "score". `ax` is as the user gave it, unchecked."""
     if check_choice("which", which, (None, "leads", "score")) is None and ax is None:
-        ax = new_axes(2, 6.6)
+        ax = new_axes(2)
     if which is None and np.shape(ax) == (2,):
         return {"leads": axes_or_new(ax[0]), "score": axes_or_new(ax[1])}
     return {which or "leads": axes_or_new(ax)}
@@ -32,8 +33,8 @@ def draw_leads(ax: Axes, tests: pd.DataFrame, joint_pvalue: float, link: str) ->
     """Draw the p-values of `tests`, which is indexed by outcome and lead, on an inverted log scale."""
     ticker = require("matplotlib.ticker", "plot")
     pvalues, entries = tests[["pvalue", "parametric_pvalue"]].clip(lower=_SMALLEST_PVALUE), []
-    for number, (outcome, rows) in enumerate(pvalues.groupby(level=0, sort=False)):
-        color, line, marker = style(number)
+    outcomes = dict(list(pvalues.groupby(level=0, sort=False)))
+    for (outcome, rows), (color, line, marker, _) in zip(outcomes.items(), pens(ax, Look(), list(outcomes))):
         shown = rows.droplevel(0).sort_index()
         own, sims = ax.plot(shown.index, shown.to_numpy(), color=color, marker=marker, clip_on=False)
         own.set(linestyle=line, markersize=5)
@@ -52,7 +53,8 @@ def draw_leads(ax: Axes, tests: pd.DataFrame, joint_pvalue: float, link: str) ->
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     if len(tests) > 1:
         ax.set_title(f"joint p-value {joint_pvalue:.4f}", fontsize="small", loc="right")
-    label_axes(ax, "lead (periods after the policy)", "p-value", entries)
+    label_axes(ax, "lead (periods after the policy)", "p-value", Look())
+    add_legend(ax, entries)
 
 
 def draw_score(ax: Axes, data: PolicyData, fitted: Array) -> None:
@@ -63,11 +65,12 @@ def draw_score(ax: Axes, data: PolicyData, fitted: Array) -> None:
     # A missing value after each gap in time breaks the line there.
     gaps = np.flatnonzero(np.diff(timeline.periods) > 1) + 1
     line = ax.plot(times[np.insert(np.arange(len(times)), gaps, gaps)], np.insert(score, gaps, np.nan))[0]
-    line.set(color=style(0)[0], linewidth=1.2)
-    dates = ax.plot(times[events], score[events], color=style(1)[0], linestyle="none", marker="v", ms=6)[0]
+    line.set(color="C0", linewidth=1.2)
+    dates = ax.plot(times[events], score[events], color="C1", linestyle="none", marker="v", ms=6)[0]
     if events.sum() <= 40:  # more would shade the whole panel
-        ax.vlines(times[events], 0, score[events], color=style(1)[0], linewidth=0.8)
+        ax.vlines(times[events], 0, score[events], color="C1", linewidth=0.8)
     ax.set_ylim(0, 1.25 * score.max())
     ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1.0001, 1.25 * score.max())])
     entries = [(line, "fitted score"), (dates, f"dates with {data.event_words}")]
-    label_axes(ax, timeline.name, "probability of the policy", entries)
+    label_axes(ax, timeline.name, "probability of the policy", Look())
+    add_legend(ax, entries)

@@ -13,23 +13,23 @@ _MOST_PERIODS = 200
 _LONG = 10
 
 
-class Choice(NamedTuple):
+class EstimatorChoice(NamedTuple):
     """A fit, with notes for the summary on what the data decided."""
 
     data: PanelData
     fit: PanelFit
     notes: list[str]
 
-    def because(self, reason: str) -> "Choice":
+    def because(self, reason: str) -> "EstimatorChoice":
         return self._replace(notes=[f"method='auto' chose {reason}.", *self.notes])
 
 
 def choose(
-    prepare: Callable[[str | None], PanelData], fit: Callable[[PanelData, str | None], Choice]
-) -> Choice:
+    prepare: Callable[[str | None], PanelData], fit: Callable[[PanelData, str | None], EstimatorChoice]
+) -> EstimatorChoice:
     """Both functions take the name of an estimator, as `PanelMethod` has it."""
 
-    def jackknife(reason: str) -> Choice:
+    def jackknife(reason: str) -> EstimatorChoice:
         return fit(prepare("pooled"), "pooled").because(f"the pooled jackknife, because {reason}")
 
     data = prepare("gmm")

@@ -20,7 +20,7 @@ from unifinf.models.panel.outcome_lags import OutcomeLags
 from unifinf.models.panel.panel_problem import PanelProblem
 from unifinf.models.panel.persistence import Persistence, persistence_interval
 from unifinf.models.panel.roles import Roles
-from unifinf.models.panel.specification import Moments
+from unifinf.models.panel.specification import MomentConditions
 from unifinf.models.panel.within_moment import WithinMoment, lag_slopes, usable_spells
 from unifinf.rows.blocks import only_block
 
@@ -58,7 +58,7 @@ class PanelGMM:
         rank, strength = self.forward.first_stage(self._search.loadings)
         return FirstStage(rank + 1, strength)
 
-    def moment_conditions(self) -> Moments:
+    def moment_conditions(self) -> MomentConditions:
         """All the conditions, at the persistence that fits them best."""
         forward, search = self.forward, self._search
         coefficients = self.coefficients if search is None else search.coefficients(search.interval.best)
@@ -66,8 +66,8 @@ class PanelGMM:
         by_entity = forward.problem.by_entity(forward.instruments, resid) @ forward.root
         scale = diagonal_scale(forward.within.hessian)
         if search is None:
-            return Moments(by_entity, forward.cross, scale)
-        return Moments(
+            return MomentConditions(by_entity, forward.cross, scale)
+        return MomentConditions(
             np.column_stack([by_entity, search.moment.by_entity(search.interval.best)]),
             np.vstack([forward.cross, search.moment.jacobian(search.interval.best)]),
             scale,

@@ -29,7 +29,7 @@ from unifinf.exceptions import Unidentified
 from unifinf.models.panel.level import AverageEffect
 from unifinf.models.panel.panel_problem import PanelProblem
 from unifinf.models.panel.roles import Roles
-from unifinf.models.panel.specification import Moments
+from unifinf.models.panel.specification import MomentConditions
 from unifinf.rows.blocks import add, only_block
 
 # The lags of each regressor that serve as its instruments, however long the panel.
@@ -89,7 +89,7 @@ def arellano_bond(
 
 def moment_conditions(
     problem: PanelProblem, given: Instruments, fit: TwoStageEstimate, terms: Sequence[Term]
-) -> Moments:
+) -> MomentConditions:
     """The instruments times the differenced residuals, with any period effects as further coefficients."""
     equations = _Differences(problem, terms, given)
     sums, resid = equations.moments(), only_block(fit.blocks).resid
@@ -107,7 +107,7 @@ def moment_conditions(
         summing = indicator(entity[run] - first, last + 1 - first, errors[run])
         by_entity[first : last + 1] += summing @ equations.instruments(run)
     scale = np.r_[np.sqrt(np.diag(periods)), diagonal_scale(fit.least_squares.hessian)]
-    return Moments(by_entity, np.hstack([periods, sums.cross]), scale)
+    return MomentConditions(by_entity, np.hstack([periods, sums.cross]), scale)
 
 
 def _too_few(column: int) -> str:

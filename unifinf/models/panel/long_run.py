@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from unifinf._typing import Array
-from unifinf.data.formulas.expressions import called_name, parse
+from unifinf.data.formulas.syntax import called_name, parse, without_calls
 from unifinf.data.sample import Sample
 from unifinf.models.panel.outcome_lags import OutcomeLags
 from unifinf.models.panel.roles import Regressor, regressors
@@ -59,7 +59,7 @@ def _lasting_changes(sample: Sample, lags: OutcomeLags) -> dict[str, Array]:
 def _steady_name(regressor: Regressor) -> str:
     name = regressor.name
     for code in regressor.codes:
-        steady = ast.unparse(_WithoutShifts().visit(parse(code)))
+        steady = without_calls(parse(code), ("lag", "lead"))
         name = name if steady == ast.unparse(parse(code)) else name.replace(code, steady)
     return name
 
@@ -72,10 +72,3 @@ def _differenced(name: str) -> str | None:
         return None
     is_change = isinstance(node, ast.Call) and called_name(node) == "diff" and node.args
     return ast.unparse(node.args[0]) if is_change and isinstance(node, ast.Call) else None
-
-
-class _WithoutShifts(ast.NodeTransformer):
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if called_name(node) in ("lag", "lead") and node.args:
-            return self.visit(node.args[0])
-        return self.generic_visit(node)

@@ -22,7 +22,7 @@ from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row
 from unifinf.exceptions import DataWarning, InferenceWarning, warn, warned
 from unifinf.models.panel import panel_sample
 from unifinf.models.panel.bins import choose_bins
-from unifinf.models.panel.choice import Choice, choose
+from unifinf.models.panel.choice import EstimatorChoice, choose
 from unifinf.models.panel.diagnostics import cautions
 from unifinf.models.panel.identifiers import identifiers
 from unifinf.models.panel.panel_data import PanelData
@@ -256,16 +256,16 @@ def _fit(
     small_sample: bool,
     data: PanelData,
     estimator: str | None,
-) -> Choice:
+) -> EstimatorChoice:
     """GMM is fitted again if some of the regressors turn out to respond to past errors."""
     dependence = dependence_of(options, data.prepared.units)
     counts = choose_bins(data.problem, dependence)
     fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
     if estimator != "gmm" or not (responding := data.find_feedback(fit)):
-        return Choice(data, fit, [])
+        return EstimatorChoice(data, fit, [])
     fit = PanelFit.of(data.problem, dependence, data.method(estimator), small_sample, counts)
     note = f"Taken as predetermined, as a test finds feedback from past errors: {', '.join(responding)}."
-    return Choice(data, fit, [note])
+    return EstimatorChoice(data, fit, [note])
 
 
 def _check_terms(dataset: Dataset) -> None:

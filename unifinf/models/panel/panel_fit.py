@@ -27,7 +27,7 @@ from unifinf.models.panel.level import AverageEffect
 from unifinf.models.panel.outcome_lags import OutcomeLags
 from unifinf.models.panel.panel_problem import PanelProblem
 from unifinf.models.panel.persistence import Persistence
-from unifinf.models.panel.specification import Moments
+from unifinf.models.panel.specification import MomentConditions
 from unifinf.rows.blocks import only_block
 
 
@@ -41,7 +41,7 @@ class PanelEstimate(NamedTuple):
     influences: Sequence[Array] = ()  # of the clusters, where they are not those of `noise`
     first_stage: FirstStage | None = None
     entity_influences: Array | None = None  # likewise
-    moments: Callable[[], Moments] | None = None
+    moments: Callable[[], MomentConditions] | None = None
     persistence: Persistence | None = None
     loadings: Array | None = None  # of the persistence on the coefficients
 

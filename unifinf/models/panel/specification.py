@@ -76,7 +76,7 @@ def _require_noise(problem: PanelProblem, fit: Estimate) -> None:
         raise Untestable("The fit is exact, so there are no errors to test.")
 
 
-class Moments(NamedTuple):
+class MomentConditions(NamedTuple):
     """Moment conditions at a consistent estimate."""
 
     by_entity: Array  # with a column for each condition
@@ -84,7 +84,7 @@ class Moments(NamedTuple):
     scale: Array  # the size of each coefficient's regressor, against which a slope counts as rounding error
 
 
-def hansen(problem: PanelProblem, fit: Estimate, moments: Moments) -> MomentTest:
+def hansen(problem: PanelProblem, fit: Estimate, moments: MomentConditions) -> MomentTest:
     """The least value of the two-step GMM objective, with weights that are clustered by entity."""
     _require_noise(problem, fit)
     root = inverse_root(moments.by_entity.T @ moments.by_entity)

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from unifinf._checks import check_choice, check_share
-from unifinf._typing import Array, At, DataLike, Grid, Seed, State, TermName
+from unifinf._typing import Array, At, DataLike, Grid, Seed, State, TermName, Trim
 from unifinf.covariance.sampling import Sampling
 from unifinf.data.sample import sample_facts
 from unifinf.exceptions import InferenceWarning, warn
@@ -78,6 +78,7 @@ class TrendResults(CurveMethods, Coefficients, Results):
     _kind = "trend"
     cov_type = "HAC"
     model: "LocalTrend"
+    _is_time_series = True
 
     def __init__(self, model: "LocalTrend", settings: TrendSettings) -> None:
         self.model, self._settings = model, settings
@@ -155,7 +156,7 @@ class TrendResults(CurveMethods, Coefficients, Results):
         *,
         alpha: float = 0.05,
         grid: Grid = None,
-        trim: float = 0,
+        trim: Trim = 0,
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> Band:
@@ -382,6 +383,15 @@ class TrendResults(CurveMethods, Coefficients, Results):
         if term not in (None, 0, "trend", self._series.timeline.name):
             raise ValueError(f"This fit has one curve, the trend, and no term {term!r}. Leave term out.")
         return self._curve_at(self._held(at))
+
+    def _values(self, term: TermName, group: int, most: int) -> Array:
+        times = self._rows(term, "mean", group)[0]
+        return times[np.linspace(0, len(times) - 1, min(len(times), most)).round().astype(int)]
+
+    def _rows(self, term: TermName, at: At, group: int) -> tuple[Array, Array, str]:
+        curve, timeline = self._quiet_curve(self._held(at)), self._series.timeline
+        words = self._sample.outcome + ", with the regressors held" * bool(self._series.names)
+        return curve.axes()[0].scale.numbers(pd.Series(timeline.times), timeline.name), curve.values, words
 
     def _curve_at(self, held: Array) -> TrendCurve:
         """The trend plus the regressors' part, with the regressors at the values `held`."""

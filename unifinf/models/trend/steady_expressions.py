@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unifinf.data.formulas.expressions import called_name, names_in, parse
+from unifinf.data.formulas.syntax import called_name, names_in, parse, without_calls
 
 # Calls that equal their first argument in a steady state.
 _TRANSPARENT = ("lag", "lead", "I")
@@ -128,11 +128,4 @@ def variables_of(code: str) -> set[str]:
 
 def unshifted(node: ast.AST) -> str:
     """The code of the expression with its calls of lag, lead and I replaced by their arguments."""
-    return ast.unparse(_WithoutShifts().visit(parse(ast.unparse(node))))
-
-
-class _WithoutShifts(ast.NodeTransformer):
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if called_name(node) in _TRANSPARENT and node.args:
-            return self.visit(node.args[0])
-        return self.generic_visit(node)
+    return without_calls(node, _TRANSPARENT)
