@@ -19,7 +19,7 @@ from unifinf.estimators.estimate import Estimate
 # A point is unbounded if this much of its variance lies where no residual can show it.
 _UNSEEN_SHARE = 0.3
 # In large problems, columns and rows that have less weight than this in a point's estimate are skipped.
-_SKIPPED_ROWS, _SKIPPED_COLUMNS = 0.05, 0.003
+_SKIPPED_ROWS, SKIPPED_COLUMNS = 0.05, 0.003
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def shares_from_grams(directions: Directions, grams: Sparse) -> Array:
     result = np.zeros((2, len(directions.loadings)))
     by_entry = grams.tocsc()
     for points, block in directions if grams.shape[0] else ():
-        shares = quadratic_forms(by_entry, block, directions.columns(block, _SKIPPED_COLUMNS))
+        shares = quadratic_forms(by_entry, block, directions.columns(block, SKIPPED_COLUMNS))
         result[:, points] = shares.sum(axis=0), np.einsum("ij,ij->j", shares, shares)
     return result
 
