@@ -31,6 +31,7 @@ def read_grid(grid: Grid, at: At, recipe: Recipe, terms: Sequence[Term], number:
     others = recipe.settable.union(
         *({*each.spec.names, *recipe.reads(each.spec.variables)} for each in terms if each is not term)
     )
+    others |= recipe.reads(each.spec.times for each in terms if each.spec.times)
     if term.spec.by is not None:
         others -= recipe.reads([term.spec.by])
     if not (own | others) & set(table.columns):

@@ -1,6 +1,7 @@
 """What users say about terms: which one they mean, and where the others are held."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,16 @@ import pandas as pd
 from unifinf._checks import check_choice, check_integer, listing, suggestion
 from unifinf._typing import Array, At, TermName
 from unifinf.basis.terms import Term
+from unifinf.curves.companions import Companions, companions_of
 from unifinf.curves.prediction import Held
 from unifinf.curves.solution import term_axes
+from unifinf.curves.still_parts import StillParts
 from unifinf.data.formulas.expressions import without_c
 from unifinf.data.formulas.interactions import hold_by_group, terms_reading
+from unifinf.data.formulas.moving import MovingProduct
 from unifinf.data.formulas.quoting import matching_name
 from unifinf.data.formulas.recipe import Recipe
+from unifinf.data.formulas.smooth import SmoothSpec, display_name
 from unifinf.inference.grid import given_points
 from unifinf.rows.problem import Problem
 
@@ -32,16 +37,28 @@ def term_number(terms: Sequence[Term], term: TermName) -> int:
     if not isinstance(term, str):
         return check_integer("term", term, 0, len(terms) - 1)
     for number, each in enumerate(terms):
-        inner = [",".join(names).replace(" ", "") for names in (each.spec.names, each.spec.variables)]
-        squeezed = term.replace(" ", "")
-        if any(squeezed in (text, f"s({text})") or _has_options(squeezed, text) for text in inner):
+        if _names_term(term.replace(" ", ""), each.spec):
             return number
     raise ValueError(f"There is no term {term!r}.{suggestion(term, labels)} The terms are {listing(labels)}.")
 
 
+def _names_term(text: str, spec: SmoothSpec) -> bool:
+    if spec.times is not None:
+        for d in {spec.times.replace(" ", ""), display_name(spec.times).replace(" ", "")}:
+            if text == d:
+                return True
+            if text.startswith(f"{d}:") or text.endswith(f":{d}"):
+                return _names_term(
+                    text.removeprefix(f"{d}:").removesuffix(f":{d}"), replace(spec, times=None)
+                )
+        return False
+    inner = [",".join(names).replace(" ", "") for names in (spec.names, spec.variables)]
+    return any(text in (each, f"s({each})") or _has_options(text, each) for each in inner)
+
+
 def _has_options(term: str, variables: str) -> bool:
     start = f"s({variables},"
-    return term.startswith(start) and "=" in term[len(start) :].split(",")[0]
+    return term.startswith(start) and "):" not in term and "=" in term[len(start) :].split(",")[0]
 
 
 class Setting(dict[str, object]):
@@ -62,9 +79,12 @@ def held_values(at: At, problem: Problem, recipe: Recipe, terms: Sequence[Term],
         defaults = recipe.coding.at_medians(problem.control_medians())
     else:
         defaults = problem.scaling.means * (rest == "mean")
-    points, used = _held_points(given, recipe, terms, number)
+    beside = _unpinned(companions_of(recipe, terms, number), given, recipe)
+    points, used = _held_points(given, recipe, terms, {number, *beside.terms}, number)
+    still = StillParts(problem, recipe, terms, beside.products)
+    recipe, defaults = still.recipe, still.defaults(defaults, rest)
     given = {key: value for key, value in given.items() if key not in used or key in recipe.settable}
-    caveat, controls = _caveat_on_x(term, terms_reading(recipe.coding, term.spec.variables)), None
+    caveat, controls = beside.caveat(term.spec.label), None
     with_groups = terms_reading(recipe.coding, (term.spec.by,)) if term.spec.by else []
     if term.spec.by and term.groups is not None and with_groups:
         controls = hold_by_group(
@@ -73,16 +93,30 @@ def held_values(at: At, problem: Problem, recipe: Recipe, terms: Sequence[Term],
         caveat = caveat or _caveat_on_groups(term, with_groups) * (controls is None)
     if controls is None:
         controls = np.tile(recipe.hold(given, defaults) if given else defaults, (len(term.marginals), 1))
-    return Held(controls, points, caveat, _level_caveat(problem, terms, number, points))
+    controls, multipliers, products = still.split(controls)
+    level_caveat = "" if term.spec.times else _level_caveat(problem, terms, number, points)
+    return Held(controls, points, caveat, level_caveat, multipliers, products, beside.terms)
+
+
+def _unpinned(beside: Companions, at: Mapping[str, object], recipe: Recipe) -> Companions:
+    """A control whose moving part `at` sets stays where it is put."""
+
+    def is_pinned(each: MovingProduct) -> bool:
+        names = {*each.product.names, *each.own.codes, *recipe.reads(each.own.codes).difference(each.inner)}
+        return bool(names & at.keys())
+
+    pinned = list(filter(is_pinned, beside.products))
+    moving = [each for each in beside.products if each not in pinned]
+    return Companions(moving, beside.terms, beside.stuck + [each.label for each in pinned])
 
 
 def _held_points(
-    at: Mapping[str, object], recipe: Recipe, terms: Sequence[Term], number: int
+    at: Mapping[str, object], recipe: Recipe, terms: Sequence[Term], moving: set[int], number: int
 ) -> tuple[dict[int, Array], set[str]]:
     """The values at which other smooth terms are held, and the keys of `at` that set them."""
     points, used = {}, set[str]()
     for other, term in enumerate(terms):
-        if other == number or not (found := _held_point(at, recipe, term)):
+        if other in moving or not (found := _held_point(at, recipe, term)):
             continue
         if term.by not in (None, terms[number].by):
             raise ValueError(
@@ -114,14 +148,6 @@ def _held_point(at: Mapping[str, object], recipe: Recipe, term: Term) -> tuple[l
         for name, code in variables.items()
     ]
     return point, used
-
-
-def _caveat_on_x(term: Term, shared: list[str]) -> str:
-    return bool(shared) * (
-        f"The controls {listing(shared)} share a variable with {term.spec.label}, but are held fixed "
-        "along it. Bands and tests are about that term alone, not about the variable's whole effect: for "
-        "that use predict, a surface s(x, w), or s(x, by=g)."
-    )
 
 
 def _caveat_on_groups(term: Term, shared: list[str]) -> str:

@@ -12,8 +12,10 @@ from unifinf.curves.fit import RegressionFit
 from unifinf.curves.null_fit import NullFit
 from unifinf.curves.prediction import Held, TermPrediction
 from unifinf.curves.solution import term_axes
+from unifinf.data.formulas.smooth import display_name
 from unifinf.inference.curve import Axis, Curve, Parametric
-from unifinf.inference.misfit import LessKnown, less_known
+from unifinf.inference.evaluation import Request
+from unifinf.inference.misfit import LessKnown, LessProjection, less_known
 from unifinf.inference.process import Process
 
 
@@ -23,10 +25,18 @@ class SeriesCurve(Curve):
     def __init__(self, fit: RegressionFit, number: int, held: Held, *, refits_null: bool) -> None:
         term, problem = fit.terms[number], fit.problem
         self.label, self.outcome = term.spec.label, problem.outcome
+        if term.spec.times is not None:
+            self.outcome = f"effect of {display_name(term.spec.times)} on {problem.outcome}"
         self.by, self.groups = term.by, term.groups
-        self.held = dict(zip(problem.control_names, held.controls.mean(axis=0)))
+        moving = {name for each in held.products for name in each.product.product.names}
+        values = zip(problem.control_names, held.controls.mean(axis=0))
+        self.held = {name: value for name, value in values if name not in moving and not term.spec.times}
         self.caveat, self.level_caveat = held.caveat, held.level_caveat
-        self.smoothness = fit.center.terms[number].smoothness
+        self.smoothness = min(fit.center.terms[k].smoothness for k in (number, *held.terms))
+        if any(each.product.own.has_dummies for each in held.products):
+            self.smoothness = 0
+        # Whether the curve is one term's level, which a null can replace in the regression.
+        self._is_one_term = not (held.products or held.terms or term.spec.times)
         self.nbins = None if term.spec.basis == "legendre" else term.nbins
         self.small_sample, self._fit, self._on_rank_scale = refits_null, fit, False
         self._center, self._coefficients = TermPrediction(fit.center, number, held), fit.center.coefficients
@@ -69,9 +79,16 @@ class SeriesCurve(Curve):
 
     def less_least_squares(self, null: Parametric) -> Curve:
         """Less the null's own least-squares fit, taken as known."""
+        if not self._is_one_term:
+            return self._less_projection(null)
         return LessKnown(self, NullFit(self._center, null).least_squares())
 
+    def _less_projection(self, null: Parametric) -> Curve:
+        return LessProjection(less_known(self, null), null, Request())
+
     def misfit(self, null: Parametric) -> Curve:
+        if not self._is_one_term:
+            return self._less_projection(null)
         if not self.small_sample:
             return less_known(self, null) if null.fitted else self.less_least_squares(null)
         curve, (projection, known) = copy.copy(self), NullFit(self._center, null).projection()

@@ -13,6 +13,7 @@ from unifinf.data.formulas.coding import Coding, Factor
 from unifinf.data.formulas.expressions import Evaluator, Value, names_in, parse, without_c
 from unifinf.data.formulas.habits import with_powers
 from unifinf.data.formulas.learning import Learner
+from unifinf.data.formulas.moving import partner_keys
 from unifinf.data.formulas.namespace import Namespace
 from unifinf.data.formulas.parsing import ParsedFormula, SmoothCall, effect_name, parse_formula
 from unifinf.data.formulas.quoting import require_quoting
@@ -22,7 +23,7 @@ from unifinf.data.formulas.stateful import Transforms
 from unifinf.data.frames.columns import Labels, Scale, as_numbers, cells_of, plain
 from unifinf.data.frames.frequencies import Frequencies
 from unifinf.data.frames.rounding import few_values, twins, with_twins_joined
-from unifinf.data.frames.tables import as_frame, has_column, name_of, per_row, several_per_row
+from unifinf.data.frames.tables import as_frame, column, has_column, name_of, per_row, several_per_row
 from unifinf.data.redundancy import without_redundant
 from unifinf.data.sample import Sample
 from unifinf.data.time.gaps import step_warning
@@ -57,9 +58,13 @@ class Variables:
             for code in call.variables:
                 self.scales[code] = Scale.of(_one_column(values[code], code))
                 self.numbers[code] = self.scales[code].numbers(values[code], display_name(code))
+            if call.times is not None:
+                self.numbers[call.times] = _multiplier(values[call.times], call)
             if call.by is not None:
                 self.groups[call.by] = Labels.of(without_c(values[call.by]), display_name(call.by))
         self.factors = {code: Factor.of(values[code], code) for term in terms.linear for code in term}
+        for code in self.factors.keys() & {call.times for call in terms.smooths}:
+            self.factors[code] = Factor(self.numbers[code][None])  # booleans too
 
     def missing(self) -> dict[str, Array]:
         """For each expression, the mask of the rows in which it is missing."""
@@ -80,6 +85,18 @@ def _one_column(value: Value, code: str) -> pd.Series:
     return value
 
 
+def _multiplier(value: Value, call: SmoothCall) -> Array:
+    """The d of s(x):d."""
+    try:
+        return as_numbers(_one_column(value, str(call.times)), str(call.times))
+    except ValueError as error:
+        x = ", ".join(call.variables)
+        raise ValueError(
+            f"s() cannot be part of the interaction s({x}):{call.times} unless {call.times} is one numeric "
+            f"variable. For a curve per group, write s({x}, by={call.times})."
+        ) from error
+
+
 def read_formula(formula: str, data: Evaluator) -> ParsedFormula:
     """Parse a formula beside its data, and warn of the signs in it that may be misread."""
     terms = parse_formula(formula, peek=data.peek)
@@ -91,7 +108,7 @@ class Dataset:
     """The data of a model: its formula and its per-row options, before any row is dropped.
 
     `read_outcome` turns the left-hand side into floats, with NaN for missing values. `can_absorb` says that
-    the model takes fixed effects, also those after | in the formula.
+    the model takes fixed effects, also those after | in the formula, and `can_vary` that it takes s(x):d.
     """
 
     def __init__(
@@ -110,6 +127,7 @@ class Dataset:
         read_outcome: Callable[[pd.Series, str], Array] = as_numbers,
         namespace: Namespace | None = None,
         can_absorb: bool = False,
+        can_vary: bool = False,
         terms: ParsedFormula | None = None,
     ) -> None:
         self.frame = frame = as_frame(data)
@@ -122,6 +140,11 @@ class Dataset:
             raise ValueError(
                 f"This model absorbs no fixed effects after |, as in {formula!r}. Write them as C(...). A "
                 "panel has its entities' effects already, and its periods' with time_effects=True."
+            )
+        if not can_vary and any(call.times for call in self.terms.smooths):
+            raise ValueError(
+                f"This model takes no term like s(x):d, as {formula!r} has. Use series, with absorb= for any "
+                "fixed effects."
             )
         self.on_missing = check_choice("missing", missing, ("drop", "raise"))
         self.read_outcome = read_outcome
@@ -173,7 +196,21 @@ class Dataset:
 
     def _spec(self, call: SmoothCall) -> SmoothSpec:
         options = {name: self.evaluator().option(code) for name, code in call.options.items()}
-        return smooth_spec(call.variables, call.by, options)
+        return replace(smooth_spec(call.variables, call.by, options), times=call.times)
+
+    def partners(self, variables: Variables, coding: Coding, rows: Selection) -> dict[str, Array]:
+        """Those of a sample on these rows. Labels are given by their places among the coding's levels."""
+        found = {}
+        for key in partner_keys(self.terms, self.frame):
+            if key.startswith("["):
+                found[key] = as_numbers(column(self.frame, key[1:-1]), key)[None, rows]
+            elif (factor := variables.factors.get(key)) is None:
+                found[key] = variables.numbers[key][None, rows]
+            elif factor.labels is None:
+                found[key] = np.asarray(factor.numbers)[:, rows]
+            else:
+                found[key] = factor.labels.take(rows).coded_as(coding.levels[key])[None]
+        return found
 
     def sample(
         self,
@@ -206,7 +243,7 @@ class Dataset:
         variables = self._fitted_variables(keep, positions := np.arange(len(keep))[rows])
         self._refuse_infinite(variables.numeric() | extra, keep)
         factors = {code: factor.take(rows) for code, factor in variables.factors.items()}
-        coding = Coding.learn(self.terms.linear, factors, [spec.by for spec in self.specs])
+        coding = Coding.learn(self.terms.linear, factors, self.specs)
         index, weights = self.frame.index[rows], None if self.weights is None else self.weights[rows]
         coding = coding.described(factors, weights)
         effects = (code for effect in self.terms.effects for code in effect)
@@ -215,6 +252,8 @@ class Dataset:
         self._warn_of_row_order(variables, groups, learned.in_row_order)
         pairs = {code: twins(few_values(variables.numbers[code][rows])) for code in variables.scales}
         recipe = Recipe.of(self.terms, coding, self.evaluator(), self.order, keep, learned.memory)
+        partners = self.partners(variables, coding, rows)
+        recipe = replace(recipe, partners=tuple(partners))
         sample = Sample(
             formula=self.formula,
             index=index,
@@ -234,6 +273,7 @@ class Dataset:
             absorbed=tuple(labels.take(rows) for labels in self.absorbed),
             groups=tuple(labels.take(rows) for labels in groups),
             extra={name: values[rows] for name, values in extra.items()},
+            partners=partners,
         )
         return without_redundant(sample)
 

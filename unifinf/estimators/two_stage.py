@@ -16,8 +16,8 @@ from unifinf.basis.terms import Term
 from unifinf.estimators.estimate import Estimate
 from unifinf.estimators.identification import inverse_on
 from unifinf.estimators.least_squares import LeastSquares
-from unifinf.rows.blocks import InMemory, only_block
-from unifinf.rows.design import Design, Slot
+from unifinf.rows.blocks import InMemory, Rows, only_block
+from unifinf.rows.design import Design, Layout, Slot
 from unifinf.rows.problem import Problem
 
 _BLOCK_ROWS = 2**14
@@ -82,32 +82,40 @@ def _too_noisy(column: int) -> str:
     return "The data all but fail to determine some of the coefficients. Use fewer bins or a lower degree."
 
 
-class FirstStageDesign(Design):
+class DenseDesign(Design):
+    """Regressors that are held as one matrix, with a row for each row."""
+
+    def __init__(self, layout: Layout, rows: Rows, values: Array) -> None:
+        super().__init__(layout, rows)
+        self.values = values
+
+    def gram(self, weights: Array | None) -> Array:
+        return self.values.T @ (self.values if weights is None else self.values * weights[:, None])
+
+    def project(self, values: Array) -> Array:
+        return (values @ self.values).T
+
+    def take(self, rows: Array, *, often: bool = False) -> Array:
+        return self.values[rows]
+
+    def sums_by(self, codes: Array, count: int, values: Array) -> Array:
+        return indicator(codes, count, values) @ self.values
+
+    def leverage(self, bread: Array) -> Array:
+        parts = (self.values[run] for run in row_runs(len(self.values)))
+        return self.weighted(np.concatenate([np.einsum("ij,ij->i", part @ bread, part) for part in parts]))
+
+
+class FirstStageDesign(DenseDesign):
     """The fitted values of the first stage, in place of the regressors of an `actual` design."""
 
     def __init__(self, actual: Design, values: Array) -> None:
-        super().__init__(actual.layout, actual.rows)
+        super().__init__(actual.layout, actual.rows, values)
         self.effects, self.groups, self.y = actual.effects, actual.groups, actual.y
-        self._actual, self._values = actual, values
+        self._actual = actual
 
     def within(self, values: Array) -> Array:
         return self._actual.within(values)
 
     def residuals(self, coefficients: Array) -> Array:
         return self._actual.residuals(coefficients)
-
-    def gram(self, weights: Array | None) -> Array:
-        return self._values.T @ (self._values if weights is None else self._values * weights[:, None])
-
-    def project(self, values: Array) -> Array:
-        return (values @ self._values).T
-
-    def take(self, rows: Array, *, often: bool = False) -> Array:
-        return self._values[rows]
-
-    def sums_by(self, codes: Array, count: int, values: Array) -> Array:
-        return indicator(codes, count, values) @ self._values
-
-    def leverage(self, bread: Array) -> Array:
-        parts = (self._values[run] for run in row_runs(len(self._values)))
-        return np.concatenate([np.einsum("ij,ij->i", part @ bread, part) for part in parts])

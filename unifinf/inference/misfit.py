@@ -62,16 +62,16 @@ def misfit_for(curve: Curve, null: Parametric, request: Request) -> Curve:
         if null.columns is None:
             return less_known(curve, null, only=first[0])
         # Each curve's own misfit comes first, so that what the basis cannot follow of the null cancels.
-        return _LessProjection(curve.misfit(replace(null, known=None, fitted=False)), null, request, first)
+        return LessProjection(curve.misfit(replace(null, known=None, fitted=False)), null, request, first)
     if null.columns is None:
         return less_known(curve, null)
     is_stretch = any(trimmed_shares(request.trim)) or request.has_points
     if is_stretch and curve.small_sample and not null.fitted:
-        return _LessProjection(curve.misfit(null), null, request)
+        return LessProjection(curve.misfit(null), null, request)
     return curve.misfit(null)
 
 
-class _LessProjection(DerivedCurve):
+class LessProjection(DerivedCurve):
     """The curve less its least-squares projection on the null over the grid, weighted by precision.
 
     The projection is linear in the curve, so its error is carried exactly. That of a pair's difference is

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_flag, check_share, listing
+from unifinf._hints import hinted
 from unifinf._typing import Array, At, Bins, DataLike, Grid, State, TermName
 from unifinf.covariance.sampling import Sampling
+from unifinf.curves.average_slopes import SlopeVariable, average_slopes, slope_variables
 from unifinf.curves.description import BASIS_NAMES
 from unifinf.curves.fit import RegressionFit
 from unifinf.curves.fixed_effects import FixedEffect, fixed_effects
@@ -25,8 +27,9 @@ from unifinf.data.frames.columns import Scale
 from unifinf.data.frames.tables import has_column
 from unifinf.data.sample import Sample
 from unifinf.estimators.estimate import FittedBlock
-from unifinf.exceptions import InferenceWarning, each_warning_once, warn
+from unifinf.exceptions import InferenceWarning, each_warning_once, warn, warned
 from unifinf.inference.hypotheses import bins_words
+from unifinf.inference.margins import AverageSlopes
 from unifinf.inference.process import Process
 from unifinf.models.coefficients import Coefficients
 from unifinf.models.curve_methods import CurveMethods
@@ -79,10 +82,23 @@ def require_distinct(specs: Sequence[SmoothSpec]) -> None:
     labels = [spec.label for spec in specs]
     if len(set(labels)) < len(labels):
         raise ValueError(f"The formula has {max(labels, key=labels.count)} twice. Keep one.")
+    times = [spec.times for spec in specs if spec.times]
+    if times and len(times) == len(specs):
+        plain = replace(specs[0], times=None).label
+        raise ValueError(
+            f"{labels[0]} needs a curve beside it, to carry the level: write {plain} + {labels[0]}."
+        )
+    if len(set(times)) < len(times):
+        d = max(times, key=times.count)
+        raise ValueError(
+            f"Two curves multiply {d}, and both hold its average effect. Write one: s(x, z):{d}."
+        )
 
 
 class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
     """The part of results that comes from a regression on smooth terms: its bins, fit and predictions."""
+
+    _line: RegressionFit | None = None  # a binscatter's, if it has bins of its own
 
     def __init__(
         self, model: Model, data: PreparedSample, fit: RegressionFit, use_t: bool, notes: list[str]
@@ -240,7 +256,10 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
             weights = None if sample.weights is None else sample.weights[rows]
             x = tuple(smooth.x[:, rows] for smooth in sample.smooths)
             by = tuple(None if smooth.by is None else smooth.by.codes[rows] for smooth in sample.smooths)
-            new = NewRows(pd.DataFrame(index=sample.index[rows]), x, by, sample.controls[:, rows])
+            times = filter(None, (smooth.spec.times for smooth in sample.smooths))
+            partners = {code: sample.partners[code][:, rows] for code in times}
+            frame = pd.DataFrame(index=sample.index[rows])
+            new = NewRows(frame, x, by, sample.controls[:, rows], partners=partners)
         else:
             new = self._new_rows(exog)
         effects = self._solution.problem.effect_names
@@ -258,6 +277,87 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
         noise = self.scale if weights is None else self.scale / weights
         return PredictionResults(mean, variance, noise, self._df_inference, dist, new.frame.index)
 
+    @property
+    def _curve_fit(self) -> RegressionFit:
+        """The fit behind bands and tests."""
+        return self._line or self._fit
+
+    @cached_property
+    def _slope_variables(self) -> list[SlopeVariable]:
+        return slope_variables(self._data.recipe, self._curve_fit.terms)
+
+    def _average_slopes(self, variable: SlopeVariable) -> pd.DataFrame:
+        """A model with a link passes that on, and one with several fits has rows for each."""
+        return average_slopes(self._curve_fit, variable, self.use_t)
+
+    @cached_property
+    def _slope_frames(self) -> dict[str, pd.DataFrame]:
+        return {}
+
+    def _slopes_of(self, variables: Sequence[SlopeVariable]) -> AverageSlopes:
+        for each in variables:
+            if each.code not in self._slope_frames:
+                self._slope_frames[each.code] = self._average_slopes(each)
+        frame = pd.concat([self._slope_frames[each.code] for each in variables])
+        return AverageSlopes(frame, self._fit.problem.outcome)
+
+    def _slope_refusal(self, variable: SlopeVariable) -> str | None:
+        return variable.refusal(variable.solution(self._curve_fit))
+
+    @property
+    def _reported_variables(self) -> list[SlopeVariable]:
+        """For summaries and tables: those whose slope exists, and is their whole effect."""
+        return [v for v in self._slope_variables if not v.companions.stuck and not self._slope_refusal(v)]
+
+    def _reported_slopes(self) -> AverageSlopes | None:
+        return self._slopes_of(self._reported_variables) if self._reported_variables else None
+
+    @hinted
+    def get_margeff(self, variable: str | None = None) -> AverageSlopes:
+        """The slope of the prediction in the variable of each curve, averaged over the rows.
+
+        This is the number to set beside a linear model's coefficient, which it equals for a straight line.
+        Every term that reads the variable counts, as ``x:w`` and ``s(x):d`` do. With ``s(x, by=g)`` each
+        group has its own average. The standard error includes the sampling of the regressors, and follows
+        the fit's `cov_type` and `small_sample`.
+
+        Parameters
+        ----------
+        variable : str, optional
+            One variable alone, as ``s()`` has it; or the ``d`` of ``s(x):d``, for its average effect.
+
+        Returns
+        -------
+        AverageSlopes
+
+        References
+        ----------
+        Newey, W. K. and Stoker, T. M. (1993). Efficiency of weighted average derivative estimators and index
+        models.
+
+        Examples
+        --------
+        >>> import numpy as np, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.random(2000)
+        >>> res = uif.series("y ~ s(x)", {"x": x, "y": x**2 + rng.normal(0, 0.1, 2000)}).fit()
+        >>> res.get_margeff().margeff.round(1)
+        array([1.])
+        """
+        chosen = [each for each in self._slope_variables if each.axis is not None]
+        if variable is not None or not chosen:
+            chosen = [each for each in self._slope_variables if variable in (each.code, each.name)]
+            if not chosen:
+                number = term_number(self._fit.terms, variable)
+                chosen = [each for each in self._slope_variables if each.number == number]
+        for each in chosen:
+            if reason := self._slope_refusal(each):
+                raise ValueError(reason + " Or name another curve's variable." * (len(chosen) > 1))
+        with each_warning_once():
+            caveats = [each.companions.caveat(each.term.spec.label) for each in chosen]
+            warned([*filter(None, caveats), *self._curve_fit.dependence.warnings()], InferenceWarning)
+            return self._slopes_of(chosen)
+
     def _labels(self) -> list[str]:
         return [term.spec.label for term in self._fit.terms]
 
@@ -270,10 +370,11 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
         return SeriesCurve(fit, number, held, refits_null=refits_null)
 
     def _summary_tables(self, alpha: float, basis: bool, *, tests_zero: bool) -> list[Table]:
-        """The coefficients; and for each curve, whether it is zero and whether it varies at all."""
+        """The average slopes, the coefficients, and whether each curve is zero and whether it varies."""
         alpha, controls, tests = check_share("alpha", alpha), self._solution.problem.control_names, []
         names = list(self.params.index) if check_flag("basis", basis) else controls
         with each_warning_once():
+            slopes = self._reported_slopes()
             for number, term in enumerate(self._fit.center.terms):
                 tests += [self.sup_t_test(term=number, alpha=alpha)] if tests_zero else []
                 if term.family.size > len(term.marginals):
@@ -282,13 +383,21 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
                     tests.append(replace(flat, null=words))
         header = ["Null hypothesis", "sup-t", f"{100 * alpha:g}% crit.", "p-value"]
         rows = [[t.null, f"{t.statistic:.3f}", f"{t.critical_value:.3f}", pvalue(t.pvalue)] for t in tests]
-        return [table for table in (self._coefficient_table(names, alpha), Table(header, rows)) if table.rows]
+        tables = [self._coefficient_table(names, alpha), Table(header, rows)]
+        return ([slopes._table(alpha)] if slopes else []) + [table for table in tables if table.rows]
 
     def _table_column(self, correction: str, last: Mapping[str, object]) -> Column:
         """A column of unifinf.table, which ends with these facts."""
         problem, terms = self._fit.problem, self._fit.terms
+        frame, slopes = self._coefficient_frame(), self._reported_slopes()
+        if slopes is not None:  # under the variable's own name, which lines it up with a linear model's
+            own = slopes._coefficient_frame()
+            taken = {name: f"{name} (average slope)" for name in own.index if name in frame.index}
+            frame = pd.concat([own.rename(index=taken), frame])
+        averaged = [each.name for each in self._reported_variables]
         facts = {
             "Curve": " + ".join(term.spec.label + f" by {term.by}" * bool(term.by) for term in terms),
+            "Average slope of": ", ".join(averaged),
             "Basis": "; ".join(dict.fromkeys(BASIS_NAMES[term.spec.basis] for term in terms)),
             "Degree": "; ".join(str(term.degree) for term in terms),
             "Bins": "; ".join(bins_words(term.nbins) for term in terms if term.spec.basis != "legendre"),
@@ -300,7 +409,7 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
             "N": self.nobs,
         }
         hidden = tuple(name for name in self.params.index if name not in problem.control_names)
-        return Column(problem.outcome, self._coefficient_frame(), facts | dict(last), hidden)
+        return Column(problem.outcome, frame, facts | dict(last), hidden)
 
 
 def _predicted(solution: Solution, new: NewRows, effects: Array | float = 0) -> pd.Series:

@@ -27,14 +27,15 @@ Json: TypeAlias = "bool | int | float | str | list[Json] | None"
 # The records of the format, and their fields. These names are stored in files: where a class or a
 # field is renamed, keep the stored name here and list the field in _RENAMED.
 RECORDS: dict[str, tuple[type, str]] = {
-    "coding": (Coding, "products levels omitted occupied typical"),
+    "coding": (Coding, "products levels omitted occupied typical widths"),
     "labels": (Labels, "name codes levels"),
     "memory": (Memory, "constants tables fitted_on"),
     "namespace": (Namespace, "values references"),
     "product": (TermCoding, "codes contrasts names kept"),
     "recipe": (
         Recipe,
-        "coding namespace columns entity time step training trained_on memory effects twins probe checks",
+        "coding namespace columns entity time step training trained_on memory effects twins partners "
+        "probe checks",
     ),
     "sample": (
         Sample,

@@ -3,7 +3,7 @@
 import ast
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ import patsy
 from unifinf._checks import MAX_COEFFICIENTS, MAX_ELEMENTS, check_size, listing
 from unifinf._typing import Array, Selection
 from unifinf.data.formulas.expressions import Categorical, Value, called_name, names_in, parse
+from unifinf.data.formulas.smooth import SmoothSpec
 from unifinf.data.frames.columns import Labels, Scale, as_numbers, is_date
 from unifinf.data.frames.text import refuse_disguised_numbers
 from unifinf.exceptions import DataWarning, warn
@@ -91,14 +92,19 @@ class Coding:
     # For the factors of an interaction that has empty cells, which cells have rows, with an axis for each.
     occupied: dict[tuple[str, ...], Array] = field(default_factory=dict)
     typical: dict[str, float] = field(default_factory=dict)  # by name, the dummies' values at "median"
+    widths: dict[str, int] = field(default_factory=dict)  # of the factors, before any contrast
 
     @classmethod
     def learn(
-        cls, terms: tuple[tuple[str, ...], ...], factors: Mapping[str, Factor], by: Iterable[str | None] = ()
+        cls,
+        terms: tuple[tuple[str, ...], ...],
+        factors: Mapping[str, Factor],
+        specs: Sequence[SmoothSpec] = (),
     ) -> "Coding":
         """Code the terms as statsmodels would beside an intercept.
 
-        Each curve of s(x, by=g) has its own level, so the dummies of a variable in `by` are left out.
+        Each curve of s(x, by=g) has its own level, so the dummies of g are left out. So is the d of
+        s(x):d, which is that curve's level. A spline holds a line, so x:C(g) has a base level beside s(x).
         """
         used = {code: factors[code] for term in terms for code in term}
         levels = {code: factor.labels.levels for code, factor in used.items() if factor.labels is not None}
@@ -110,8 +116,13 @@ class Coding:
                     f"write C({code}), or absorb them with absorb=."
                 )
         prototypes = {code: _prototype(factor) for code, factor in used.items()}
-        grouping = {_unwrapped(code) for code in by if code}
-        implied = [(code,) for code in used if _unwrapped(code) in grouping]
+        grouping = {_unwrapped(spec.by) for spec in specs if spec.by}
+        splines = [spec for spec in specs if spec.basis in ("bspline", "piecewise") and spec.degree != 0]
+        lines = {
+            code for spec in splines for code in spec.variables if (code,) not in terms and not spec.times
+        }
+        spanned = lines | {spec.times for spec in specs}
+        implied = [(code,) for code in used if _unwrapped(code) in grouping or code in spanned]
         _require_few_columns(terms, used, implied)
         everything = dict.fromkeys([(), *implied, *terms])
         termlist = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in everything]
@@ -123,7 +134,9 @@ class Coding:
             raise ValueError(f"Cannot code the linear terms of the formula: {error}") from error
         names = iter(info.column_names)
         products = [_term_coding(part, names) for parts in info.term_codings.values() for part in parts]
-        return cls(tuple(p for p in products if p.names and p.codes not in [(), *implied]), levels)
+        widths = {code: 1 if factor.numbers is None else len(factor.numbers) for code, factor in used.items()}
+        kept = tuple(p for p in products if p.names and p.codes not in [(), *implied])
+        return cls(kept, levels, widths=widths)
 
     def described(self, factors: Mapping[str, Factor], weights: Array | None) -> "Coding":
         """With what the sample's rows tell of the dummies: the empty cells, and the typical values."""
@@ -134,7 +147,7 @@ class Coding:
                 cells = np.zeros([len(self.levels[code]) for code in codes], dtype=bool)
                 cells[self._cells(codes, factors)] = True
                 occupied |= {} if cells.all() else {codes: cells}
-            typical |= dict(zip(product.names, _typical(product, factors, weights).tolist()))
+            typical |= dict(zip(product.names, typical_values(product, factors, weights).tolist()))
         return replace(self, occupied=occupied, typical=typical)
 
     def _cells(self, codes: tuple[str, ...], factors: Mapping[str, Factor]) -> tuple[Array, ...]:
@@ -211,7 +224,7 @@ def _multiplied(parts: list[Array], kept: Array | None) -> Array:
     return result if kept is None else result[kept]
 
 
-def _typical(product: TermCoding, factors: Mapping[str, Factor], weights: Array | None) -> Array:
+def typical_values(product: TermCoding, factors: Mapping[str, Factor], weights: Array | None) -> Array:
     """A product's columns with its factors at their modes, and its numbers at their median."""
     numbers = [values for code in product.codes if (values := factors[code].numbers) is not None]
     if len(numbers) > 1 and all(len(values) == 1 for values in numbers):

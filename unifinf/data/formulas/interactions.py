@@ -28,13 +28,17 @@ def _reads(node: ast.AST) -> set[str]:
     return set().union(*map(_reads, [*method_of, *node.args, *node.keywords])) - {"np", "numpy", "pd"}
 
 
-def _share_variable(code: str, others: tuple[str, ...]) -> bool:
-    return any(_reads(parse(code)) & _reads(parse(other)) for other in others)
+def variables_in(code: str) -> set[str]:
+    return _reads(parse(code))
+
+
+def share_variable(code: str, others: tuple[str, ...]) -> bool:
+    return any(variables_in(code) & variables_in(other) for other in others)
 
 
 def terms_reading(coding: Coding, variables: tuple[str, ...]) -> list[str]:
     """The linear terms that read any of the variables."""
-    found = [p.codes for p in coding.products if any(_share_variable(code, variables) for code in p.codes)]
+    found = [p.codes for p in coding.products if any(share_variable(code, variables) for code in p.codes)]
     return [":".join(codes) for codes in dict.fromkeys(found)]
 
 
@@ -62,7 +66,7 @@ class _GroupProduct:
 
 def _group_product(recipe: Recipe, product: TermCoding, by: str, groups: pd.Index) -> _GroupProduct | None:
     """None unless `by` is a column, just one factor reads it and nothing else, and none is a matrix."""
-    k, *more = (k for k, code in enumerate(product.codes) if _share_variable(code, (by,)))
+    k, *more = (k for k, code in enumerate(product.codes) if share_variable(code, (by,)))
     widths = [1 if contrast is None else contrast.shape[1] for contrast in product.contrasts]
     own = _reads(parse(by))
     is_column = len(own) == 1 and (by in own or called_name(parse(by)) in ("Q", "C"))
@@ -98,10 +102,13 @@ def hold_by_group(
     defaults = recipe.coding.split(values)
     splits: dict[int, _GroupProduct] = {}
     for number, product in enumerate(products):
-        if not any(_share_variable(code, (by,)) for code in product.codes):
+        if not any(share_variable(code, (by,)) for code in product.codes):
             continue
-        if (split := _group_product(recipe, product, by, groups)) is None or not split.rest.codes:
+        if (split := _group_product(recipe, product, by, groups)) is None:
             return None
+        if not split.rest.codes:  # what is left of I(x > 0):C(g), once x moves
+            splits[number], defaults[number] = split, np.ones(1)
+            continue
         main_effects = [value for other, value in zip(products, defaults) if _same(other, split.rest)]
         rest = main_effects[0] if main_effects else split.rest_of(defaults[number]) if additive else None
         if rest is None:

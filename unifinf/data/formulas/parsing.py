@@ -3,7 +3,7 @@
 import ast
 import itertools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import patsy
@@ -32,6 +32,7 @@ class SmoothCall:
     variables: tuple[str, ...]
     by: str | None
     options: dict[str, str]
+    times: str | None = None  # the d of s(x):d
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class ParsedFormula:
     @property
     def regressors(self) -> list[str]:
         """Every expression on the right-hand side that has a value per row, once."""
-        smooth = [code for call in self.smooths for code in (*call.variables, call.by) if code is not None]
+        smooth = [code for call in self.smooths for code in (*call.variables, call.by, call.times) if code]
         return list(dict.fromkeys(smooth + [code for term in self.linear for code in term]))
 
     @property
@@ -166,20 +167,23 @@ def effect_name(codes: tuple[str, ...]) -> str:
 
 
 def _kinds(terms: list[tuple[str, ...]]) -> tuple[tuple[SmoothCall, ...], tuple[tuple[str, ...], ...]]:
-    """The smooth terms and the linear ones."""
+    """The smooth terms, with those like s(x):d last, and the linear ones."""
     smooths, linear = [], []
     for term in terms:
-        calls = [node for node in map(parse, term) if isinstance(node, ast.Call) and called_name(node) == "s"]
-        if calls and len(term) > 1:
+        nodes = dict(zip(term, map(parse, term)))
+        calls = [node for node in nodes.values() if isinstance(node, ast.Call) and called_name(node) == "s"]
+        others = [code for code, node in nodes.items() if node not in calls]
+        if calls and (len(term) > 2 or len(calls) > 1 or any(called_name(nodes[c]) == "C" for c in others)):
             raise ValueError(
                 f"s() cannot be part of the interaction {':'.join(term)}. Write s(x, by=g) for a curve per "
-                "group, or s(x1, x2) for a surface."
+                "group, s(x1, x2) for a surface, or s(x):d for the effect of one numeric variable, which may "
+                "be I(d * w)."
             )
         if calls:
-            smooths.append(_smooth_call(calls[0]))
+            smooths.append(replace(_smooth_call(calls[0]), times=others[0] if others else None))
         else:
             linear.append(term)
-    return tuple(smooths), tuple(linear)
+    return tuple(sorted(smooths, key=lambda call: call.times is not None)), tuple(linear)
 
 
 def _smooth_call(node: ast.Call) -> SmoothCall:

@@ -21,7 +21,7 @@ from unifinf.data.formulas.quoting import matching_name
 from unifinf.data.formulas.smooth import Smooth
 from unifinf.data.formulas.stateful import Transforms
 from unifinf.data.formulas.syntax import lookup_tables, names_in
-from unifinf.data.frames.columns import Labels, Scale, cells_of
+from unifinf.data.frames.columns import Labels, Scale, as_numbers, cells_of
 from unifinf.data.frames.rounding import with_twins_joined
 from unifinf.data.frames.tables import as_frame, has_column
 from unifinf.data.time.order import RowOrder
@@ -83,6 +83,7 @@ class Recipe:
     memory: Memory | None = None
     effects: tuple[tuple[str, ...], ...] = ()  # the expressions of the fixed effects after |
     twins: dict[str, Array] = field(default_factory=dict)  # by variable of s(), the floats that are one value
+    partners: tuple[str, ...] = ()  # the keys of the sample's
 
     @classmethod
     def of(
@@ -182,7 +183,9 @@ class Recipe:
             for codes in self.effects
             if all(has_column(frame, name) for name in self.reads(codes))
         }
-        return NewRows(frame, tuple(xs), tuple(groups), controls, effects)
+        times = filter(None, (smooth.spec.times for smooth in smooths))
+        partners = {code: as_numbers(without_c(self._value(frame, code)), code)[None] for code in times}
+        return NewRows(frame, tuple(xs), tuple(groups), controls, effects, partners)
 
     def reads(self, codes: Iterable[str]) -> set[str]:
         """The columns that new data need for these expressions."""
@@ -213,6 +216,8 @@ class Recipe:
         held = means.copy()
         for product, block in zip(self.coding.products, self.coding.split(held)):
             needs = {name for code in product.codes if code not in at for name in self._columns_of(code)}
+            if not product.codes:
+                continue
             if any(name in at for name in product.names) and not all(code in at for code in product.codes):
                 block[:] = [at.get(name, mean) for name, mean in zip(product.names, block)]
             elif needs <= at.keys():

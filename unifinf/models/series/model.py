@@ -239,7 +239,7 @@ def read_data(formula: str, data: DataLike, **options: Any) -> "Dataset | DaskDa
         from unifinf.rows.distributed.dask_dataset import DaskDataset
 
         return DaskDataset(formula, data, **options)
-    return Dataset(formula, data, can_absorb=True, **options)
+    return Dataset(formula, data, can_absorb=True, can_vary=True, **options)
 
 
 series = named("series", SeriesOLS.from_formula)

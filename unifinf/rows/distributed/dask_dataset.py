@@ -12,6 +12,7 @@ from unifinf._checks import check_choice
 from unifinf._typing import Array, CovKwds, DataLike, Freq, PerRow, SeveralPerRow
 from unifinf.data.dataset import Dataset, read_formula
 from unifinf.data.formulas.expressions import Evaluator, names_in
+from unifinf.data.formulas.moving import partner_keys
 from unifinf.data.formulas.namespace import ABSENT, Namespace
 from unifinf.data.formulas.parsing import ParsedFormula, SmoothCall
 from unifinf.data.formulas.quoting import require_quoting
@@ -63,6 +64,7 @@ class EvaluatedPartition(Dataset):
             missing=reading.missing,
             namespace=reading.namespace,
             terms=reading.terms,
+            can_vary=True,
             **options,
         )
         self.groups = tuple(Labels.of(each.read(frame), each.name) for each in reading.groups)
@@ -128,6 +130,7 @@ class DaskDataset:
         for code in self.terms.variables:
             require_rowwise(code, self._evaluator())
         self.specs = tuple(map(self._spec, self.terms.smooths))
+        self.partners = partner_keys(self.terms, self._meta)
         # Only the partitions can tell whether text or objects are dates.
         self._may_have_date_index = self._meta.index.dtype.kind not in "biuf"
         if freq is not None and time is None and not self._may_have_date_index:
@@ -158,7 +161,7 @@ class DaskDataset:
 
     def _spec(self, call: SmoothCall) -> SmoothSpec:
         options = {name: self._option(name, code) for name, code in call.options.items()}
-        spec = smooth_spec(call.variables, call.by, options)
+        spec = replace(smooth_spec(call.variables, call.by, options), times=call.times)
         if spec.basis == "legendre" and spec.transform == "rank":
             raise ValueError(rank_refusal(spec.names[0]))
         return spec

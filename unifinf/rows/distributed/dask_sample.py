@@ -50,7 +50,12 @@ class DaskSample(PreparedSample, ClientOnly):
         moments, self._timings, terms = self._describe(degree)
         moments = self._without_redundant(moments)
         self.recipe = Recipe(
-            self._blocks.coding, dataset.namespace, dataset.columns, memory=Memory(), twins=self._blocks.twins
+            self._blocks.coding,
+            dataset.namespace,
+            dataset.columns,
+            memory=Memory(),
+            twins=self._blocks.twins,
+            partners=dataset.partners,
         )
         self.units, self.missing = self._units(needs), _missing(found)
         ranges = None if is_panel else [timing.periods for timing in self._timings]
@@ -208,7 +213,7 @@ def _surveyed(reading: Reading, is_panel: bool, frames: Sequence[Delayed]) -> Su
 def _agreed(dataset: DaskDataset, reading: Reading, needs: RowNeeds, found: Survey) -> BlockReader:
     linear = dataset.terms.linear
     factors = {code: found.factor(code) for term in linear for code in term}
-    coding = Coding.learn(linear, factors, [spec.by for spec in dataset.specs])
+    coding = Coding.learn(linear, factors, dataset.specs)
     groups = tuple(filter(None, (found.labels(("cluster", place)) for place in range(len(reading.groups)))))
     cells = None
     if len(groups) == 2:

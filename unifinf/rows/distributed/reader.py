@@ -82,6 +82,7 @@ class BlockReader:
             weights=None if partition.weights is None else partition.weights[keep],
             clusters=tuple(clusters),
             time=self._periods(partition, number, keep) if self.needs.time else None,
+            partners=partition.partners(variables, self.coding, keep),
         )
 
     def _periods(self, partition: EvaluatedPartition, number: int, keep: Selection) -> Array:
