@@ -54,7 +54,7 @@ def test_passes_of_a_default_binscatter(npartitions, counted):
     assert len(fit.dots) == fit.nbins
     assert passes() == 4
     fit.summary()
-    assert passes() == 2
+    assert passes() == 5  # three of them for the average slope
 
 
 @pytest.mark.parametrize(
