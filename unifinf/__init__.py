@@ -4,6 +4,7 @@ from unifinf._version import __version__
 from unifinf.exceptions import DataWarning, InferenceWarning, UnifinfWarning
 from unifinf.inference.band import Band
 from unifinf.inference.hypotheses import CurveTest
+from unifinf.inference.margins import AverageSlopes
 from unifinf.models.binscatter import Binscatter, BinscatterResults, binscatter
 from unifinf.models.causality import CausalityResults, GrangerTest, PolicyCausality, causality
 from unifinf.models.panel import DynamicPanel, LinearityTest, PanelResults, panel
@@ -15,6 +16,7 @@ from unifinf.report.table import table
 from unifinf.storage.files import load
 
 __all__ = [
+    "AverageSlopes",
     "Band",
     "BinSelection",
     "Binscatter",

@@ -99,7 +99,7 @@ def test_a_binscatter_has_the_slope_of_its_line():
 
 @pytest.mark.parametrize("method", ["within", "gmm", "iv"])
 def test_a_straight_line_in_a_panel_gives_its_coefficient(method):
-    data = simulated.panel(entities=150, periods=6)
+    data = simulated.panel(entities=120, periods=8)
     res = uif.panel("y ~ s(x, degree=1, nbins=1) + lag(y)", data, entity="g", time="t").fit(method=method)
     contrast = res.t_test(np.array([-1, 1, 0]) / np.ptp(data["x"][data["t"] > 0]))
     found = res.get_margeff()

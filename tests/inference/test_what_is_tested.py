@@ -53,8 +53,8 @@ def test_a_categorical_control_that_interacts_with_the_groups_is_at_its_overall_
     assert_allclose(res.band(grid=[3]).to_frame()["estimate"], expected)
 
 
-@pytest.mark.parametrize("controls", ["w + x:w", "I(x > 3)", "w:np.log(x)"])
-def test_controls_that_move_with_x_are_named(controls):
+@pytest.mark.parametrize("controls", ["w:x.rank()", "I(x * lag(w))", "I(x * (g == 'a'))"])
+def test_controls_that_cannot_move_with_x_are_named(controls):
     with pytest.warns(uif.InferenceWarning, match="share a variable with s"):
         fit(f"s(x, nbins=2) + {controls}").band()
     assert fit("s(x, nbins=2) + lag(x) + np.log(z)").band().critical_value > 2
