@@ -66,3 +66,14 @@ def test_only_the_default_grid_is_thinned(yearly):
     assert "\n1700 & " in text and "\n1939 & " in text and "21 of the band's 240 points" in text
     text = yearly.band(grid=np.arange(1700, 1800)).to_latex()
     assert all(f"\n{year} & " in text for year in range(1700, 1800)) and "points" not in text
+
+
+@needs_latex
+@pytest.mark.parametrize("x", ["x", "medianHouseholdIncome"])
+def test_six_columns_fit_the_page(x, tmp_path):
+    data = fits.data(x=x)
+    series = uif.series(f"np.exp(y) ~ s({x}) + weight", data, absorb="unit").fit(
+        "cluster", {"groups": "unit"}
+    )
+    table = uif.table([series, *map(fits.fit, fits.MODELS)])
+    assert "Overfull" not in compiled(table + uif.table([series] * 6), tmp_path)

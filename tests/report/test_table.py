@@ -155,3 +155,59 @@ def test_a_quoted_name_is_found_in_any_spelling(key):
         smf.ols("y ~ Q('log wage')", data).fit(),
     ]
     assert all(by_name(results, rows=[key], rename={key: "Q('W')"})["Q('W')"])
+
+
+def test_rows_are_chosen_and_dropped(three):
+    factor = smf.ols("y ~ x + C(arm)", DATA).fit()
+    text = uif.table([*three, factor], info=["N", "Bins"], drop=["C(arm)", "w2"], tablefmt="markdown")
+    names = [row[0] for row in cells(text)[0][3:] if row[0]]
+    assert sorted(names[:-2]) == ["Intercept", "w1", "x"] and names[-2:] == ["N", "Bins"]
+    text = uif.table(three, info=[], tests={"Given": [0.5, None, None]}, tablefmt="markdown")
+    assert "Given" in text and "Bins" not in text
+    for option in ("info", "drop"):
+        with pytest.raises(ValueError, match=f"{option} has 'Bin'.*Did you mean 'Bins'"):
+            uif.table(three, **{option: ["Bin"]})
+
+
+def test_only_what_is_marked_is_markup(three):
+    words = {
+        "columns": [uif.Raw("$a$"), "$b$", "c"],
+        "caption": uif.Raw(r"\emph{T}"),
+        "notes": ["$d$", uif.Raw("$e$")],
+    }
+    rename = {"w1": uif.Raw(r"$\beta$"), "w2": "$f$", "N": uif.Raw("$n$"), "y": uif.Raw("$y$")}
+    text = uif.table(three, rename=rename, tests={uif.Raw("$p$"): [0.1] * 3}, **words)
+    assert all(part in text for part in ("$a$", r"\emph{T}", "$e$", r"$\beta$", "$n$", "$y$", "$p$"))
+    assert all(rf"\${letter}\$" in text for letter in "bdf")
+    assert "<b>W</b>" in uif.table(three, rename={"w1": uif.Raw("<b>W</b>")}, tablefmt="html")
+
+
+def test_fits_bands_and_tables_show_as_html(three):
+    fit, table = three[0], uif.table(three, rename={"w1": "<i>"})
+    assert isinstance(table, str) and "&lt;i&gt;" in table._repr_html_() and "<table" in table._repr_html_()
+    assert fit._repr_html_() == fit.summary().as_html() and "<table" in fit.band()._repr_html_()
+
+
+def test_a_printed_band_leads_with_the_plotted_line(three):
+    band = three[1].band(grid=[0.5])
+    center, estimate = (f"{value:.3f}" for value in band.to_frame().iloc[0][["center", "estimate"]])
+    assert center != estimate and repr(band).splitlines()[-1].split()[1] == center
+    assert f"0.5 & {center} &" in band.to_latex() and estimate not in band.to_latex()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_pyfixest_and_linearmodels_are_columns(three):
+    pf, lm = pytest.importorskip("pyfixest"), pytest.importorskip("linearmodels")
+    fixest = pf.feols("y ~ x + w1 | g", DATA, vcov={"CRV1": "g"})
+    within = lm.PanelOLS.from_formula("y ~ x + w1 + EntityEffects", DATA.set_index(["g", "t"])).fit()
+    _, by_name = cells(uif.table([three[0], fixest, within], tablefmt="markdown"))
+    assert by_name["w1"][1:] == [f"{within.params['w1']:.3f}***"] * 2
+    assert by_name["Fixed effects"] == ["g", "g", "entity"] and by_name["N"] == ["300"] * 3
+    assert by_name["Clusters"][1] == str(DATA["g"].nunique()) and len(set(by_name["R-squared"][1:])) == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_maketables_shows_the_effects_and_not_the_basis(three):
+    frame = pytest.importorskip("maketables").ETable([three[0]]).df
+    names = list(frame.index.get_level_values(-1))
+    assert "g" in names and "w1" in names and not any("[" in name for name in names)

@@ -41,6 +41,9 @@ class Results(ABC):
     def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
         return files.loads, (files.dumps(self._kind, self._state(), self),)
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def __repr__(self) -> str:
         formula = getattr(getattr(self, "model", None), "formula", "")
         return f"<{type(self).__name__}: {formula}; see .summary()>"

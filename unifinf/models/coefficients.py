@@ -11,6 +11,7 @@ from scipy import special
 
 from unifinf._checks import check_share
 from unifinf._typing import Array
+from unifinf.report.maketables_hook import offer_to_maketables
 from unifinf.report.summary import Table, coefficient_table
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ class Coefficients(ABC):
     @property
     def params(self) -> pd.Series:
         """The coefficients."""
+        offer_to_maketables()  # it asks for params first, whether it was imported before the fit or after
         return self._coefficients().copy()
 
     def cov_params(self) -> pd.DataFrame:

@@ -4,24 +4,21 @@ import numpy as np
 import pandas as pd
 
 from unifinf._typing import Array
+from unifinf.report.cells import NumberCell, latex_cell
 from unifinf.report.names import plain, value_words
 from unifinf.report.summary import decimals_for
-from unifinf.report.table_formats import NumberCell, latex_cell
 from unifinf.report.tabular import PAGE_ROWS, tabulars
 
 # For a curve in 1, 2 or 3 variables: how many values of each variable are shown of the default grid.
 _MOST_VALUES = {1: 21, 2: 6, 3: 3}
-_HEADINGS = {"center": "corrected", "se": "std. err."}
 
 
 def to_latex(frame: pd.DataFrame, alpha: float, grouped: bool, default_grid: bool) -> str:
-    """The estimate and the uniform band: at every point of a user's grid, or a selection of the default."""
+    """The plotted line and its band: at every point of a user's grid, or a selection of the default."""
     shown = _selection(frame, grouped) if default_grid else frame
-    names = ["estimate", "center", "se", "lower", "upper"]
-    if frame["center"].equals(frame["estimate"]):
-        names.remove("center")
-    headings = [*map(plain, shown.index.names), *(_HEADINGS.get(name, name) for name in names)]
-    form, levels = _format(shown), shown.index.nlevels
+    names = {"center": "estimate", "se": "std. err.", "lower": "lower", "upper": "upper"}
+    headings = [*map(plain, shown.index.names), *names.values()]
+    form, levels = band_format(shown), shown.index.nlevels
     columns = [_labels(shown.index.get_level_values(j), grouped and j == 0) for j in range(levels)]
     columns += [[_number(value, form) for value in shown[name]] for name in names]
     note = f"{len(shown)} of the band's {len(frame):,} points." if len(shown) < len(frame) else ""
@@ -62,7 +59,7 @@ def _thinned(frame: pd.DataFrame, first_level: int, count: int) -> pd.DataFrame:
     return frame
 
 
-def _format(frame: pd.DataFrame) -> str:
+def band_format(frame: pd.DataFrame) -> str:
     """Two significant digits of the median standard error, and at least 3 decimals for a curve under 10."""
     se, size = frame["se"][(frame["se"] > 0) & np.isfinite(frame["se"])], frame["center"].abs().median()
     decimals = max(decimals_for(se.median(), 2) if len(se) else 0, 3 if size < 10 else 0)

@@ -1,9 +1,11 @@
 """A band as it prints, and as a notebook shows it."""
 
-import html
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
+
+from unifinf.report import escape
+from unifinf.report.band_latex import band_format
 
 _MOST_ROWS = 10
 
@@ -24,10 +26,18 @@ def _heading(band: ShownBand, critical_value: float) -> str:
     )
 
 
+def _table(band: ShownBand) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The plotted line and its limits, and the options that print each column in one format."""
+    frame = band.frame[["center", "lower", "upper", "se"]]
+    form = band_format(frame)
+    return frame, {"max_rows": _MOST_ROWS, "float_format": lambda value: format(value, form)}
+
+
 def as_text(band: ShownBand, critical_value: float) -> str:
-    rows = band.frame.drop(columns="piece").to_string(max_rows=_MOST_ROWS, float_format="%.4g")
-    return f"{_heading(band, critical_value)}\n{rows}"
+    frame, options = _table(band)
+    return f"{_heading(band, critical_value)}\n{frame.to_string(**options)}"
 
 
 def as_html(band: ShownBand, critical_value: float) -> str:
-    return html.escape(_heading(band, critical_value))
+    frame, options = _table(band)
+    return f"<p>{escape.html(_heading(band, critical_value))}</p>\n{frame.to_html(**options)}"

@@ -8,9 +8,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
-from unifinf._typing import Facts
+from unifinf._typing import Array, Facts
 from unifinf.report import escape
 from unifinf.report.names import plain
 from unifinf.report.tabular import spare_share, tabulars
@@ -99,6 +100,17 @@ class Table:
         return ['<table class="simpletable">', *caption, *lines, "</table>"]
 
 
+def _column_format(values: Array, errors: Array) -> str:
+    """One format for all rows: four decimals, or enough for two digits of the least standard error.
+
+    Large numbers get fewer. If some would be over 12 characters long, all are in scientific form.
+    """
+    least = errors[np.isfinite(errors) & (errors > 0)].min(initial=np.inf)
+    needed = 4 if np.isinf(least) else max(decimals_for(least, 2), min(decimals_for(least, 4), 4), 0)
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    return f".{needed}f" if needed <= 7 and len(f"{largest:.{needed}f}") < 12 else ".3e"
+
+
 def coefficient_table(
     names: Sequence[str], rows: Iterable[Iterable[float]], alpha: float, *, use_t: bool
 ) -> Table:
@@ -108,9 +120,18 @@ def coefficient_table(
     """
     letter = "t" if use_t else "z"
     header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    values = np.array([list(row) for row in rows], dtype=float).reshape(-1, 6)
+    form = _column_format(values[:, [0, 4, 5]], values[:, 1])
     cells = [
-        [name, number(coef, 4), number(se), f"{t:.3f}", f"{p:.3f}", number(low), number(high)]
-        for name, (coef, se, t, p, low, high) in zip(names, rows)
+        [
+            name,
+            *(format(value, form) for value in (coef, se)),
+            f"{t:.3f}",
+            f"{p:.3f}",
+            f"{low:{form}}",
+            f"{high:{form}}",
+        ]
+        for name, (coef, se, t, p, low, high) in zip(names, values)
     ]
     return Table(header, cells)
 

@@ -1,24 +1,20 @@
-"""What a side-by-side table reads from a fit of unifinf or statsmodels: its column, and its p-values."""
+"""What a side-by-side table reads from a fit: its column, and its p-values."""
 
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from unifinf.report.names import plain
+from unifinf.report.names import as_label, plain
+from unifinf.report.other_packages import foreign_column
 from unifinf.report.summary import Column, pvalue
-
-if TYPE_CHECKING:
-    from statsmodels.base.wrapper import ResultsWrapper
 
 
 def column_of(fit: object) -> Column:
     """A fit's column, with each Q('name') written as the bare name unless two rows would then clash."""
-    column = fit._column() if hasattr(fit, "_column") else _statsmodels_column(fit)
+    column = fit._column() if hasattr(fit, "_column") else foreign_column(fit)
     codes = column.coefficients.index
     counts = Counter(map(plain, codes))
     # Q("a:b") and the interaction a:b are different regressors.
@@ -31,31 +27,6 @@ def column_of(fit: object) -> Column:
     )
 
 
-def _statsmodels_column(fit: "ResultsWrapper") -> Column:
-    if not all(hasattr(fit, name) for name in ("params", "bse", "pvalues", "model")):
-        raise TypeError(f"table takes fitted results of unifinf or statsmodels, not {type(fit).__name__}.")
-    values = {"coef": fit.params, "se": fit.bse, "pvalue": fit.pvalues}
-    frame = pd.DataFrame({key: np.ravel(v, order="F") for key, v in values.items()}, _coefficient_names(fit))
-    # A quantile regression says "nonrobust" whichever covariance it has.
-    facts = {"Quantile": f"{fit.q:g}"} if hasattr(fit, "q") else {"Covariance": getattr(fit, "cov_type", "")}
-    nobs = getattr(fit, "nobs", None) or len(fit.model.endog)
-    names = fit.model.endog_names
-    outcome = ", ".join(map(str, names)) if isinstance(names, list) else str(names)
-    return Column(outcome, frame, {**facts, "N": int(nobs), "R-squared": getattr(fit, "rsquared", "")})
-
-
-def _coefficient_names(fit: "ResultsWrapper") -> list[str]:
-    """The names of the coefficients, equation by equation if there are several."""
-    params = fit.params
-    labelled = isinstance(params, pd.Series | pd.DataFrame)
-    names = list(map(str, params.index if labelled else fit.model.data.param_names))
-    if np.ndim(params) == 1:
-        return names
-    # A multinomial model has an equation for each outcome but the first.
-    outcomes = list(getattr(fit.model, "_ynames_map", {}).values())[1:]
-    return [f"{equation}: {name}" for equation in outcomes or pd.DataFrame(params).columns for name in names]
-
-
 def pvalue_rows(
     fits: list[object], headings: list[str], tests: Mapping[str, object] | None, digits: int
 ) -> list[list[str]]:
@@ -66,7 +37,9 @@ def pvalue_rows(
     for name, test in (_flatness_tests(fits) if tests is None else tests).items():
         where = f"tests[{name!r}]"
         found = _run_on(test, fits, headings, where) if callable(test) else _as_list(test, len(fits), where)
-        rows.append([str(name), *("" if f is None else pvalue(_pvalue_of(f, where), digits) for f in found)])
+        rows.append(
+            [as_label(name), *("" if f is None else pvalue(_pvalue_of(f, where), digits) for f in found)]
+        )
     return rows
 
 
