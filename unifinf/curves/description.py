@@ -11,7 +11,7 @@ from unifinf.inference.hypotheses import bins_words
 
 BASIS_NAMES = {"bspline": "B-spline", "piecewise": "piecewise", "legendre": "Legendre", "wavelet": "wavelet"}
 _SELECTORS = {
-    "auto": "direct plug-in",
+    "auto": "automatic",
     "adaptive": "adaptive",
     "dpi": "direct plug-in",
     "rot": "rule of thumb",
@@ -34,8 +34,7 @@ def chosen_bins_words(term: Term) -> str:
         return f"{bins_words(term.nbins)} (one per value)"
     if not isinstance(spec.knots, str):
         return f"{bins_words(term.nbins)} (knots given)"
-    rule = "undersmoothed" if spec.nbins == "auto" and term.avoids_heaps else _SELECTORS.get(str(spec.nbins))
-    return f"{bins_words(term.nbins)} ({spec.knots}, {rule or 'given'})"
+    return f"{bins_words(term.nbins)} ({spec.knots}, {_SELECTORS.get(str(spec.nbins), 'given')})"
 
 
 def term_facts(terms: Sequence[Term]) -> Facts:
@@ -50,7 +49,7 @@ def term_facts(terms: Sequence[Term]) -> Facts:
 
 def inference_words(fit: RegressionFit) -> str:
     if not fit.small_sample:
-        return "large sample, as published: the covariance above, with Gaussian critical values"
+        return "large sample, as published: the covariance above, with normal critical values"
     pooling = ", pooled with neighbours in x" * any(map(fit.dependence.pools, fit.terms))
     return f"small sample: {fit.dependence.calibration_words}{pooling}"
 

@@ -1,7 +1,8 @@
 """What the models with s() terms share: series, binscatter and panel."""
 
+import contextlib
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -29,7 +30,7 @@ from unifinf.data.frames.tables import has_column
 from unifinf.data.sample import Sample
 from unifinf.estimators.estimate import FittedBlock
 from unifinf.exceptions import InferenceWarning, each_warning_once, warn, warned
-from unifinf.inference.hypotheses import bins_words
+from unifinf.inference.hypotheses import CurveTest, bins_words
 from unifinf.inference.margins import AverageSlopes
 from unifinf.inference.process import Process
 from unifinf.models.coefficients import Coefficients
@@ -383,21 +384,31 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
         return partial_residuals(self._solution, sample, self.resid.to_numpy(), number, held, group)
 
     def _summary_tables(self, alpha: float, basis: bool, *, tests_zero: bool) -> list[Table]:
-        """The average slopes, the coefficients, and whether each curve is zero and whether it varies."""
-        alpha, controls, tests = check_share("alpha", alpha), self._solution.problem.control_names, []
+        """The average slopes, whether each curve is flat or a line, and the linear coefficients."""
+        alpha, controls = check_share("alpha", alpha), self._solution.problem.control_names
         names = list(self.params.index) if check_flag("basis", basis) else controls
         with each_warning_once():
-            slopes = self._reported_slopes()
-            for number, term in enumerate(self._fit.center.terms):
-                tests += [self.sup_t_test(term=number, alpha=alpha)] if tests_zero else []
-                if term.family.size > len(term.marginals):
-                    flat = self.sup_t_test(term=number, alpha=alpha, reference="mean")
-                    words = flat.null.replace("less its mean equals 0 everywhere", "is flat")
-                    tests.append(replace(flat, null=words))
-        header = ["Null hypothesis", "sup-t", f"{100 * alpha:g}% crit.", "p-value"]
-        rows = [[t.null, f"{t.statistic:.3f}", f"{t.critical_value:.3f}", pvalue(t.pvalue)] for t in tests]
-        tables = [self._coefficient_table(names, alpha), Table(header, rows)]
+            slopes, numbers = self._reported_slopes(), range(len(self._fit.terms))
+            tests = [test for number in numbers for test in self._opening_tests(number, alpha, tests_zero)]
+        header = ["Null hypothesis", "statistic", f"{100 * alpha:g}% critical", "p-value"]
+        rows = [
+            [words, f"{t.statistic:.3f}", f"{t.critical_value:.3f}", pvalue(t.pvalue)] for words, t in tests
+        ]
+        tables = [Table(header, rows), self._coefficient_table(names, alpha)]
         return ([slopes._table(alpha)] if slopes else []) + [table for table in tables if table.rows]
+
+    def _opening_tests(self, number: int, alpha: float, tests_zero: bool) -> Iterator[tuple[str, CurveTest]]:
+        """Zero is a null of interest only for a varying effect, and in the Legendre test of tssreg."""
+        term = self._curve_fit.center.terms[number]
+        label, size = term.spec.label, term.family.size / len(term.marginals)
+        each = " in each group" * (term.by is not None)
+        if term.spec.times or (tests_zero and term.spec.basis == "legendre"):
+            yield f"{label} is zero{each}", self.sup_t_test(term=number, alpha=alpha)
+        if size > 1:
+            yield f"{label} is flat{each}", self.sup_t_test(term=number, alpha=alpha, reference="mean")
+        if size > 2 and term.ndim == 1 and term.spec.basis == "bspline" and term.degree > 0:
+            with contextlib.suppress(ValueError):  # a fit that has no such test still has a summary
+                yield f"{label} is a straight line{each}", self.spec_test("linear", term=number, alpha=alpha)
 
     def _table_column(self, correction: str, last: Mapping[str, object]) -> Column:
         """A column of unifinf.table, which ends with these facts."""

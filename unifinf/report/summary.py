@@ -17,6 +17,7 @@ from unifinf.report.names import plain
 from unifinf.report.tabular import spare_share, tabulars
 
 _WIDTH = 78
+_OPENING = ("Dep. Variable", "No. Observations")
 _KEEP_TOGETHER = r"\par\nopagebreak\smallskip"
 
 
@@ -157,25 +158,33 @@ class Summary:
         for name, value in shown.items():
             object.__setattr__(self, name, value)
 
-    def _split_facts(self) -> tuple[list[Facts], Facts]:
+    @property
+    def _parts(self) -> list["Facts | Table"]:
+        """A fit opens with its outcome and its findings. How it was estimated follows those."""
+        opening = [fact for fact in self._facts if fact[0] in _OPENING]
+        if len(opening) < len(_OPENING) or not self._tables:
+            return [self._facts, *self._tables]
+        return [opening, *self._tables, [fact for fact in self._facts if fact not in opening]]
+
+    def _split(self, facts: Facts) -> tuple[list[Facts], Facts]:
         """The facts that fit half a line, as rows of two columns read downwards; and the longer ones."""
-        short = [fact for fact in self._facts if self._columns == 2 and len("".join(fact)) + 3 < _WIDTH // 2]
+        short = [fact for fact in facts if self._columns == 2 and len("".join(fact)) + 3 < _WIDTH // 2]
         half = (len(short) + 1) // 2
-        return [short[j::half] for j in range(half)], [fact for fact in self._facts if fact not in short]
+        return [short[j::half] for j in range(half)], [fact for fact in facts if fact not in short]
 
     def as_text(self) -> str:
         """The summary as plain text."""
         width = max([_WIDTH] + [sum(table.widths()) + 2 * len(table.header) - 2 for table in self._tables])
         rule = "=" * width
-        lines = [self._title.center(width), rule, *self._facts_text(width), rule]
-        for table in self._tables:
-            lines += [*table.text(width), rule]
+        lines = [self._title.center(width), rule]
+        for part in self._parts:
+            lines += [*(part.text(width) if isinstance(part, Table) else self._facts_text(part, width)), rule]
         for note in self._notes:
             lines += textwrap.wrap(note, width, subsequent_indent="  ")
         return "\n".join(line.rstrip() for line in lines)
 
-    def _facts_text(self, width: int) -> list[str]:
-        pairs, long = self._split_facts()
+    def _facts_text(self, facts: Facts, width: int) -> list[str]:
+        pairs, long = self._split(facts)
         sizes, lines = ((width - 3) // 2, (width - 2) // 2), []
         for row in pairs:
             cells = (
@@ -191,13 +200,14 @@ class Summary:
     def as_latex(self) -> str:
         """The summary as LaTeX. The document needs ``\\usepackage{booktabs}``."""
         lines = [r"\begin{center}", rf"\textbf{{{escape.latex(self._title)}}}{_KEEP_TOGETHER}"]
-        lines += [r"\begin{tabular}{lp{0.62\linewidth}}", r"\toprule"]
-        for name, value in self._facts:
-            lines.append(rf"{escape.latex(name)} & {escape.latex(value)} \\")
-        lines += [r"\bottomrule", r"\end{tabular}"]
-        for table in self._tables:
-            title = [escape.latex(table.title) + _KEEP_TOGETHER] if table.title else []
-            lines += [r"\par\medskip", *title, *table.latex()]
+        for number, part in enumerate(self._parts):
+            lines += [_KEEP_TOGETHER if number == 1 else r"\par\medskip"] * bool(number)
+            if isinstance(part, Table):
+                lines += [escape.latex(part.title) + _KEEP_TOGETHER] * bool(part.title) + part.latex()
+            else:
+                lines += [r"\begin{tabular}{lp{0.62\linewidth}}", r"\toprule"]
+                lines += [rf"{escape.latex(name)} & {escape.latex(value)} \\" for name, value in part]
+                lines += [r"\bottomrule", r"\end{tabular}"]
         if self._notes:
             notes = r"\par ".join(map(escape.latex, self._notes))
             lines += [_KEEP_TOGETHER, rf"\parbox{{0.9\linewidth}}{{\footnotesize {notes}}}"]
@@ -205,16 +215,20 @@ class Summary:
 
     def as_html(self) -> str:
         """The summary as HTML."""
-        lines = ['<table class="simpletable">', f"<caption>{escape.html(self._title)}</caption>"]
-        pairs, long = self._split_facts()
+        parts = [part.html() if isinstance(part, Table) else self._facts_html(part) for part in self._parts]
+        parts[0].insert(1, f"<caption>{escape.html(self._title)}</caption>")
+        notes = [f"<p>{escape.html(note)}</p>" for note in self._notes]
+        return "\n".join([line for part in parts for line in part] + notes)
+
+    def _facts_html(self, facts: Facts) -> list[str]:
+        lines, (pairs, long) = ['<table class="simpletable">'], self._split(facts)
         for row in pairs + [[fact] for fact in long]:
             span = ' colspan="3"' if len(row) < self._columns else ""
             cells = (
                 f"<th>{escape.html(name)}:</th><td{span}>{escape.html(value)}</td>" for name, value in row
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")
-        lines += ["</table>", *(line for table in self._tables for line in table.html())]
-        return "\n".join(lines + [f"<p>{escape.html(note)}</p>" for note in self._notes])
+        return [*lines, "</table>"]
 
     def as_csv(self) -> str:
         """The summary as CSV. Text that a spreadsheet would run gets a leading apostrophe."""

@@ -21,7 +21,7 @@ def slopes(res):
 @pytest.mark.parametrize("small_sample", [True, False])
 def test_the_summary_tests_that_the_trend_is_constant(small_sample):
     res = uif.trend("y ~ x", simulate(trend=np.zeros_like)).fit(small_sample=small_sample)
-    shown = re.search(r"Constant Trend, p: +(\S+)", res.summary().as_text())[1]
+    shown = re.search(r"the trend is constant +(\S+)", res.summary().as_text())[1]
     assert shown == f"{res.spec_test('constant').pvalue:.3f}"
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from unifinf._typing import Array, Facts, State
 from unifinf.covariance.kinds import needs_of
 from unifinf.covariance.options import CovarianceOptions
+from unifinf.curves.bin_choice import for_bands
 from unifinf.data.dataset import Dataset
 from unifinf.data.sample import Sample, sample_facts
 from unifinf.models.panel import panel_sample
@@ -38,7 +40,9 @@ class PanelData:
     unused: list[pd.Index]  # for each kind of effect, the labels in the data that have none
 
     def __init__(self, sample: Sample, options: CovarianceOptions) -> None:
-        self.sample, self.problem = sample, PanelProblem.of_panel(sample)
+        # Estimators whose bands do not pool also keep their knots at plain quantiles.
+        marked = for_bands(PanelProblem.of_panel(sample), options.pool is not False)
+        self.sample, self.problem = sample, cast(PanelProblem, marked)
         self.prepared = InMemorySample(sample, needs_of(options), self.problem)
 
     @classmethod

@@ -31,7 +31,7 @@ from unifinf.models.trend.smoother import AxisSmoother, Smoother
 from unifinf.models.trend.steady_state import SteadyState
 from unifinf.models.trend.time_series import PredictionRows, prediction_rows
 from unifinf.models.trend.trend_curve import TrendCurve, calibrated_sampling, published_sampling
-from unifinf.report.summary import Column, Summary, number, pvalue
+from unifinf.report.summary import Column, Summary, Table, number, pvalue
 
 if TYPE_CHECKING:
     from statsmodels.regression.linear_model import PredictionResults
@@ -269,9 +269,10 @@ class TrendResults(CurveMethods, Coefficients, Results):
         """
         series, alpha = self._series, check_share("alpha", alpha)
         constancy, cautions = self._constancy
-        facts = [*sample_facts(self._sample), *self._facts(), ("Constant Trend, p", pvalue(constancy))]
-        tables = [self._coefficient_table(series.names, alpha)] if series.names else []
-        tables.append(average_slopes(self._quiet_curve(self._held("mean")), alpha))
+        facts = [*sample_facts(self._sample), *self._facts()]
+        tables = [average_slopes(self._quiet_curve(self._held("mean")), alpha)]
+        tables.append(Table(["Null hypothesis", "p-value"], [["the trend is constant", pvalue(constancy)]]))
+        tables += [self._coefficient_table(series.names, alpha)] if series.names else []
         return Summary("Local Linear Trend", facts, tables, [*cautions, *self._notes()])
 
     @cached_property
