@@ -14,6 +14,7 @@ from unifinf.inference.evaluation import Request, evaluate, orders
 from unifinf.inference.hypotheses import Alternative, CurveTest, Shape, Simulation, shape_derivatives
 from unifinf.inference.nulls import NullModel, parametric
 from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED, Norm
+from unifinf.inference.turning import Extremum, TurningPoint, turning_point
 from unifinf.models.curve_plots import CurvePlots
 
 
@@ -257,3 +258,51 @@ class CurveMethods(CurvePlots):
         grid, at = self._read_grid(grid, at, term)
         request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng)
         return hypotheses.compare_groups(self._curve(term, at), request, simulation)
+
+    @hinted
+    def turning_point(
+        self,
+        kind: Extremum = "max",
+        *,
+        term: TermName = None,
+        trim: Trim = 0,
+        at: At = "mean",
+        group: Group = None,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> TurningPoint:
+        """Where the curve peaks, and whether it is hump-shaped (or U-shaped) at all.
+
+        The test asks for a significant rise followed by a significant fall. Unlike the test on a quadratic
+        regression, it is not fooled by a curve that only levels off.
+
+        Parameters
+        ----------
+        kind : {"max", "min"}
+        trim : float or pair of floats
+            As in :meth:`band`. The maximum is then that of the range which is left.
+        group : label or pair of labels, optional
+            With ``s(x, by=g)``: one group's curve, or the first group's less the second's.
+        term, at, nsims, rng
+            As in :meth:`band`.
+
+        Returns
+        -------
+        TurningPoint
+
+        References
+        ----------
+        Simonsohn, U. (2018). Two lines: a valid alternative to the invalid testing of U-shaped relationships
+        with quadratic regressions.
+
+        Examples
+        --------
+        >>> import numpy as np, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(0, 10, 2000)
+        >>> res = uif.series("y ~ s(x)", {"x": x, "y": rng.normal(size=2000) - (x - 4) ** 2}).fit()
+        >>> peak = res.turning_point("max")
+        >>> round(peak.estimate), peak.pvalue < 0.001
+        (4, True)
+        """
+        return turning_point(self._curve(term, at), Request(trim=trim, group=group), kind, nsims, rng)

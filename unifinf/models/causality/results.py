@@ -3,19 +3,24 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, fields
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from unifinf._typing import Array, DataLike, SeveralPerRow, State
+from unifinf._checks import check_choice
+from unifinf._hints import hinted
+from unifinf._typing import Array, DataLike, Seed, SeveralPerRow, State
 from unifinf.data.formulas.recipe import Recipe
+from unifinf.inference.band import Band
+from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED
 from unifinf.models.base import Results
 from unifinf.models.causality import figures
 from unifinf.models.causality.granger import GrangerTest, granger_test
+from unifinf.models.causality.impulse import Periods, impulse_band
 from unifinf.models.causality.procedure import CausalityFit
-from unifinf.models.causality.propensity import CDFS, maximize
+from unifinf.models.causality.propensity import CDFS, fit_score, maximize
 from unifinf.models.causality.summaries import ordering_names, row_name, summarize
 from unifinf.models.coefficients import Coefficients
 from unifinf.report.plots import figure_of
@@ -158,6 +163,61 @@ class CausalityResults(Coefficients, Results):
         GrangerTest
         """
         return granger_test(self._data, self.model._dataset, lags, outcome, outcome_lags, lagged, controls)
+
+    @hinted
+    def impulse_response(
+        self,
+        outcome: str | None = None,
+        *,
+        periods: Periods = "all",
+        alpha: float = 0.05,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> Band:
+        """The policy's average effect on the outcome at each lead, with one band over all leads.
+
+        The outcome's regression on the score's covariates is taken out. The effect is then the mean over the
+        periods with the policy, weighted by 1 / p, less that over the others, weighted by 1 / (1 - p). The
+        band allows for the estimated score p and for the overlap of the leads.
+
+        Parameters
+        ----------
+        outcome : str, optional
+            One of several outcomes. By default the band covers them all at once.
+        periods : {"all", "policy"}
+            Average the effect over all periods, or over those in which the policy was used. The second needs
+            no overlap where the policy is unlikely, and so suits a rare one.
+        alpha : float
+            One less the confidence level.
+        nsims, rng
+            The number of draws behind the critical value, and their seed.
+
+        Returns
+        -------
+        Band
+            Indexed by lead, and first by outcome if there are several. Its ``plot`` draws the response.
+
+        References
+        ----------
+        Angrist, J. D., Jorda, O. and Kuersteiner, G. M. (2018). Semiparametric estimates of monetary policy
+        effects: string theory revisited.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=400)})
+        >>> data["d"] = rng.logistic(size=400) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=400)
+        >>> res = uif.causality("d ~ z", data, outcome="y", leads=[1, 2, 3]).fit(nsims=99)
+        >>> res.impulse_response().covers([2, 0, 0])
+        True
+        """
+        data, rows = self._data, self._data.chronological
+        names = list(data.outcomes) if outcome is None else [check_choice("outcome", outcome, data.outcomes)]
+        score = fit_score(data.sample.y[rows], data.exog[rows], data.exog_names, self.model.link)
+        check_choice("periods", periods, get_args(Periods))
+        return impulse_band(data, score, names, periods, alpha, nsims, rng)
 
     def summary(self) -> Summary:
         """The tests by lead, beside the parametric ones, and the score's coefficients."""
