@@ -2,6 +2,9 @@
 
 from unifinf._version import __version__
 from unifinf.exceptions import DataWarning, InferenceWarning, UnifinfWarning
+
+# For help(). They are left out of __all__, so that a star import hides none of a program's own names.
+from unifinf.formula.functions import diff, lag, lead, s  # noqa: F401
 from unifinf.inference.band import Band
 from unifinf.inference.hypotheses import CurveTest
 from unifinf.inference.margins import AverageSlopes

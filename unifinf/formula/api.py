@@ -2,3 +2,4 @@
 
 from unifinf import *  # noqa: F403
 from unifinf import __all__ as __all__
+from unifinf import diff, lag, lead, s  # noqa: F401

@@ -19,14 +19,15 @@ _FLARE, _MOST_FLARING = 5, 0.02
 
 
 def tails_to_trim(
-    curve: Curve, groups: Sequence[int], deriv: int | Orders, *, flaring: bool
+    curve: Curve, groups: Sequence[int], deriv: int | Orders, nobs: int, *, flaring: bool
 ) -> tuple[tuple[float, float], list[str]]:
     """The least round shares to trim below and above, in all groups and variables; and a note on them."""
     variables = list(zip(*(curve.axes(group) for group in groups)))
     found = [_long(each) for each in variables]
     if flaring and len(variables) == 1:
         found += [_flaring(curve, group, deriv) for group in groups]
-    below, above = map(float, np.max(found, axis=0))
+    one_row = _SHARES[min(np.searchsorted(_SHARES, 1 / nobs), len(_SHARES) - 1)]
+    below, above = (float(share and max(share, one_row)) for share in np.max(found, axis=0))
     return (below, above), [_note(below, above, variables)] * (below + above > 0)
 
 

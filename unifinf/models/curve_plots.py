@@ -30,6 +30,7 @@ _VALUES_PER_BIN = 3
 class CurvePlots(ABC):
     """The part of results that draws a band, with the data behind it."""
 
+    nobs: int
     _is_time_series: ClassVar[bool] = False  # then the rows are drawn by default, as a line
 
     @abstractmethod
@@ -170,7 +171,9 @@ class CurvePlots(ABC):
         if look.xlim is None and options.get("trim") is None:
             groups = [group for contrast in contrasts(curve, options.get("group")) for group in contrast]
             deriv = options.get("deriv", 0)
-            options["trim"], notes = tails_to_trim(curve, groups, deriv, flaring=not self._is_time_series)
+            options["trim"], notes = tails_to_trim(
+                curve, groups, deriv, self.nobs, flaring=not self._is_time_series
+            )
         band, (axis, *others) = self.band(term, **options), curve.axes()
         is_plain = axis.points is None and axis.scale.kind == "number" and not others
         if is_plain and options.get("group") is None and band._grouped == (curve.by is not None):

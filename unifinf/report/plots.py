@@ -204,7 +204,7 @@ def footnote(ax: Axes, text: str) -> None:
     width = int(ax.bbox.width / ax.figure.dpi * 72 / (0.42 * setting("font.size")))  # in characters
     earlier = [note for note in ax.texts if note.get_gid() == "note"]
     lines = [line for note in earlier for line in note.get_text().splitlines()]
-    added = [escape.plot(line) for line in textwrap.wrap(plain(text), max(width, 20))]
+    added = [escape.plot(line) for line in textwrap.wrap(_without_prefix(plain(text)), max(width, 20))]
     added = [line for line in added if line not in lines]
     for note in earlier:
         note.remove()
