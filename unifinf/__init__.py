@@ -6,7 +6,9 @@ from unifinf.inference.band import Band
 from unifinf.inference.hypotheses import CurveTest
 from unifinf.models.binscatter import Binscatter, BinscatterResults, binscatter
 from unifinf.models.causality import CausalityResults, GrangerTest, PolicyCausality, causality
+from unifinf.models.glm import GLMResults, SeriesGLM, glm
 from unifinf.models.panel import DynamicPanel, LinearityTest, PanelResults, panel
+from unifinf.models.quantreg import QuantileFan, QuantRegResults, SeriesQuantReg, quantreg
 from unifinf.models.series import BinSelection, SeriesOLS, SeriesResults, select_nbins, series
 from unifinf.models.trend import LocalTrend, TrendResults, trend
 from unifinf.report.summary import Summary
@@ -22,13 +24,18 @@ __all__ = [
     "CurveTest",
     "DataWarning",
     "DynamicPanel",
+    "GLMResults",
     "GrangerTest",
     "InferenceWarning",
     "LinearityTest",
     "LocalTrend",
     "PanelResults",
     "PolicyCausality",
+    "QuantRegResults",
+    "QuantileFan",
+    "SeriesGLM",
     "SeriesOLS",
+    "SeriesQuantReg",
     "SeriesResults",
     "Summary",
     "TrendResults",
@@ -36,8 +43,10 @@ __all__ = [
     "__version__",
     "binscatter",
     "causality",
+    "glm",
     "load",
     "panel",
+    "quantreg",
     "select_nbins",
     "series",
     "table",

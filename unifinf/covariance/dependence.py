@@ -50,7 +50,7 @@ class Dependence(ABC):
 
     def published(self, estimate: Estimate) -> Array:
         """The covariance of the coefficients, equal to statsmodels'."""
-        return estimate.sandwich(self.meat(estimate))
+        return estimate.sandwich(self.meat(estimate), estimate.robust_bread)
 
     def large_sample(self, cov: Array) -> Sampling:
         """The published distribution of coefficients with this covariance."""

@@ -28,7 +28,10 @@ class Homoskedastic(Dependence):
         return False
 
     def meat(self, estimate: Estimate) -> Array:
-        return estimate.sigma2 * estimate.hessian
+        return estimate.scale * estimate.hessian
+
+    def published(self, estimate: Estimate) -> Array:
+        return estimate.sandwich(self.meat(estimate))
 
     def calibrated(self, estimate: Estimate) -> Sampling:
         return Sampling(self.published(estimate), estimate.df_resid)
@@ -46,7 +49,7 @@ class Heteroskedastic(Dependence):
     def meat(self, estimate: Estimate) -> Array:
         kind = self.options.kind
         meat = estimate.blocks.sum(partial(_row_meat, {"HC2": 1, "HC3": 2}.get(kind, 0)))
-        return estimate.nobs / estimate.df_resid * meat if kind == "HC1" else meat
+        return estimate.hc1_factor * meat if kind == "HC1" else meat
 
     def calibrated(self, estimate: Estimate) -> Sampling:
         exact = estimate.nobs * estimate.layout.size <= _EXACT_ROWS

@@ -28,6 +28,7 @@ class ResidualSums(NamedTuple):
     cubes: Array  # of (sqrt(w) e)^3
     least: list[tuple[float, Array]]  # for each block: its least outcome, and how many rows have it
     greatest: list[tuple[float, Array]]  # the same of minus the outcome
+    known: Array  # of the scores' variances; empty unless the model gives them
 
     @classmethod
     def of(cls, block: FittedBlock, strips: Placement, leverage: Array | float) -> "ResidualSums":
@@ -51,6 +52,7 @@ class ResidualSums(NamedTuple):
             strips.sums(squares * scaled),
             [(low, np.bincount(strips.codes[y == low], None, strips.count))],
             [(-high, np.bincount(strips.codes[y == high], None, strips.count))],
+            np.zeros(0) if (known := block.design.score_variance) is None else strips.sums(known),
         )
 
     def events(self) -> list[Array]:
@@ -165,3 +167,31 @@ class LocalVariance:
         variance, weights = self.variance[self.strips.place(block.rows).codes], block.design.weights
         a, b = self._of_weight
         return variance if weights is None else variance * weights * (a * weights + b)
+
+
+class KnownVariance(LocalVariance):
+    """The model gives each score's variance: p (1 - p) for an event, and q (1 - q) for a quantile."""
+
+    @cached_property
+    def variance(self) -> Array:
+        return self.sums.known / np.maximum(self.sums.counts[1], 1e-300)
+
+    @cached_property
+    def df(self) -> Array:
+        return np.full(len(self.strips), self.sums.counts[0].sum())
+
+    @cached_property
+    def skewness(self) -> Array:
+        return np.zeros(len(self.strips))
+
+    @property
+    def of_strips(self) -> Array:
+        return self.sums.known
+
+    def of_rows(self, block: FittedBlock) -> Array:
+        assert block.design.score_variance is not None
+        return block.design.score_variance
+
+
+def local_variance(strips: Strips, sums: ResidualSums) -> LocalVariance:
+    return (KnownVariance if len(sums.known) else LocalVariance)(strips, sums)

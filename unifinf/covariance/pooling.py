@@ -15,8 +15,9 @@ from scipy import sparse
 from unifinf._linalg import dense, positive_part
 from unifinf._typing import Array, Matrix
 from unifinf.basis.terms import Term
+from unifinf.covariance.asymmetry import StripInfluence, with_asymmetry
 from unifinf.covariance.dependence import Dependence
-from unifinf.covariance.local_variance import LocalVariance, ResidualSums
+from unifinf.covariance.local_variance import LocalVariance, ResidualSums, local_variance
 from unifinf.covariance.sampling import Loadings, Pooling, Precision, Sampling, dense_chunks
 from unifinf.estimators.estimate import Estimate, FittedBlock
 from unifinf.rows.design import Layout
@@ -37,12 +38,13 @@ def pooled(
     """The leave-out sampling of an estimate, steadied for the curve of one term."""
     strips = [Strips.of(terms, number, _STRIPS, axis) for axis in range(terms[number].ndim)]
     regressors, *sums = estimate.blocks.sum(partial(_strip_sums, strips))
-    local = [LocalVariance(each, ResidualSums(*found)) for each, found in zip(strips, sums)]
+    local = [local_variance(each, ResidualSums(*found)) for each, found in zip(strips, sums)]
     regressors, weights = dense(regressors), local[0].sums.counts[1]
     rows = estimate.sandwich(estimate.blocks.sum(lambda block: block.design.gram(_variances(local, block))))
     influence = _Influence(local[0], estimate.bread @ (regressors.T / np.maximum(weights, 1e-300)))
+    shaped = partial(with_asymmetry, estimate, StripInfluence(strips[0], influence.matrix, weights))
     if dependence.is_independent:
-        return replace(sampling, pooling=Pooling(rows, partial(_independent, rows, influence)))
+        return shaped(replace(sampling, pooling=Pooling(rows, partial(_independent, rows, influence))))
     common = positive_part(estimate.sandwich(dependence.meat(_with_common_errors(estimate, local))))
     levels = _levels(estimate.layout, terms[number], number, regressors.sum(axis=0) / weights.sum())
     model = _Correlated.fitted(sampling, rows, common, influence, levels)
@@ -51,7 +53,7 @@ def pooled(
         # persistent the errors, the less there is to make up for.
         sampling = sampling.less_excess((1 - model.rho) / 2)
         model = _Correlated.fitted(sampling, rows, common, influence, levels)
-    return sampling if model is None else replace(sampling, pooling=Pooling(model.cov, model))
+    return sampling if model is None else shaped(replace(sampling, pooling=Pooling(model.cov, model)))
 
 
 def lacks_events(sampling: Sampling, estimate: Estimate, number: int) -> bool:

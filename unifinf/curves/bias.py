@@ -26,19 +26,20 @@ class Correction:
     spline: tuple[int, int] | None = None  # a degree and a smoothness that stand in for the higher order
 
     def solutions(
-        self, estimator: Estimator, problem: Problem, terms: list[Term]
+        self, estimator: Estimator, of_center: Estimator, problem: Problem, terms: list[Term]
     ) -> tuple[Solution, Solution]:
-        """The fit of the terms, and the corrected fit."""
+        """The fit of the terms, and the corrected fit, whose estimator may correct a bias of its own."""
         plain = Solution(problem, terms, estimator.fit(problem, terms))
         higher = [self.center(term) for term in terms]
         if all(new.spec == old.spec for new, old in zip(higher, terms)):
-            return plain, plain
+            is_same = of_center is estimator or self.name is None
+            return plain, plain if is_same else Solution(problem, terms, of_center.fit(problem, terms))
         try:
             if self.name in ("least_squares", "plugin"):
                 _, corrected = stacked_fits(estimator, problem, terms, plugin=self.name == "plugin")
                 return plain, Solution(problem, terms, corrected)
             higher = [replace(new, fallback=old.spec) for new, old in zip(higher, terms)]
-            return plain, Solution(problem, higher, estimator.fit(problem, higher))
+            return plain, Solution(problem, higher, of_center.fit(problem, higher))
         except Unidentified as error:
             raise CorrectionUnidentified(
                 f"The bias correction cannot be fitted. {error} Or fit with bias_correction=None."

@@ -12,8 +12,9 @@ from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
 from unifinf.curves.adaptive import adaptive_choice
 from unifinf.curves.imse import Counts, Selector
-from unifinf.curves.undersmoothing import undersmoothed
-from unifinf.estimators.estimate import Estimator
+from unifinf.curves.undersmoothing import most_bins, undersmoothed
+from unifinf.estimators.estimate import Estimator, NonlinearEstimator, informative_share
+from unifinf.estimators.least_squares import LeastSquares
 from unifinf.rows.blocks import Rows
 from unifinf.rows.problem import Problem
 
@@ -25,6 +26,7 @@ class BinChoice:
     counts: Counts
     allowances: dict[int, float] = field(default_factory=dict)  # for the adaptive terms, by number
     needed: Counts = field(default_factory=list)  # the fewest bins on which no misfit was found
+    degrees: dict[int, int] = field(default_factory=dict)  # of the terms with degree="auto", by number
 
 
 def for_bands(problem: Problem, small_sample: bool) -> Problem:
@@ -53,8 +55,18 @@ def bin_choice(
     terms = problem.terms
     counts: Counts = [[1] * len(term.marginals) if term.avoids_heaps else None for term in terms]
     if any(term.spec.is_automatic and not term.avoids_heaps for term in terms):
-        selector = Selector(estimator, _winsorized(problem) if small_sample else problem, dependence, derivs)
-        counts, dependence = selector.counts(), selector.dependence
+        # As in binsreg, a quantile or a likelihood gets the bins of least squares, though not its lags.
+        is_linear, rows = (
+            not isinstance(estimator, NonlinearEstimator),
+            _winsorized(problem) if small_sample else problem,
+        )
+        selector = Selector(estimator if is_linear else LeastSquares(), rows, dependence, derivs)
+        counts, dependence = selector.counts(), selector.dependence if is_linear else dependence
+        counts = (
+            counts
+            if is_linear or not small_sample
+            else _with_events(terms, counts, informative_share(estimator))
+        )
     for_band = [number for number, term in enumerate(terms) if term.avoids_heaps]
     adaptive = [number for number in for_band if terms[number].spec.nbins == "adaptive"]
     needed: Counts = []
@@ -67,6 +79,16 @@ def bin_choice(
         )
         counts[number] = [nbins] * len(terms[number].marginals)
     return BinChoice(counts, allowances, needed), dependence
+
+
+def _with_events(terms: Sequence[Term], counts: Counts, share: float) -> Counts:
+    """With no more bins, of those left to us, than leaves each some events or rows beyond the quantile."""
+    return [
+        [min(j, most_bins(term, group, share)) for group, j in enumerate(count)]
+        if count and term.spec.is_left_to_us
+        else count
+        for term, count in zip(terms, counts)
+    ]
 
 
 def _winsorized(problem: Problem) -> Problem:

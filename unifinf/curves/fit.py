@@ -16,7 +16,7 @@ from unifinf.curves.bias import Correction
 from unifinf.curves.bin_choice import BinChoice, bin_choice, for_bands
 from unifinf.curves.imse import Counts, binned, largest_feasible
 from unifinf.curves.solution import Solution
-from unifinf.estimators.estimate import Estimate, Estimator
+from unifinf.estimators.estimate import Estimate, Estimator, NonlinearEstimator
 from unifinf.exceptions import InferenceWarning, warn, warned
 from unifinf.rows.problem import Problem
 
@@ -102,10 +102,12 @@ class SeriesFit(RegressionFit):
     ) -> "SeriesFit":
         """Fit, choosing the bins (for `derivs`) and the lags unless they are given."""
         problem = for_bands(problem, small_sample)
-        terms, solve = problem.terms, partial(correction.solutions, estimator, problem)
+        is_adjusted = small_sample and isinstance(estimator, NonlinearEstimator)
+        of_center = estimator.for_bands() if is_adjusted else estimator  # type: ignore[attr-defined]
+        terms, solve = problem.terms, partial(correction.solutions, estimator, of_center, problem)
         if saved is None and any(term.spec.is_automatic for term in terms):
             choice, dependence = bin_choice(
-                estimator, problem, dependence, correction.center, small_sample, derivs
+                of_center, problem, dependence, correction.center, small_sample, derivs
             )
             counts, (plain, center) = largest_feasible(terms, choice.counts, solve)
         else:

@@ -23,7 +23,7 @@ def _null_sums(null: Parametric, number: int, ngroups: int, design: Design) -> t
     by_group = (
         [columns] if by is None or null.fitted else [columns * (by == group) for group in range(ngroups)]
     )
-    variables = design.within(np.vstack([*by_group, known, rows.y]))
+    variables = design.within(np.vstack([*by_group, known, design.y if design.is_working else rows.y]))
     return design.project(design.weighted(variables)), design.weighted(variables) @ variables.T
 
 

@@ -21,9 +21,9 @@ from unifinf._linalg import inverse_root
 from unifinf._typing import Array
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
-from unifinf.covariance.local_variance import LocalVariance, ResidualSums
+from unifinf.covariance.local_variance import LocalVariance, ResidualSums, local_variance
 from unifinf.curves.imse import Counts, allowed_bins, effective_size, fewest_bins, largest_feasible
-from unifinf.estimators.estimate import Estimate, Estimator, FittedBlock
+from unifinf.estimators.estimate import Estimate, Estimator, FittedBlock, informative_share
 from unifinf.exceptions import Unidentified
 from unifinf.rows.problem import Problem
 from unifinf.rows.strips import Strips
@@ -51,13 +51,15 @@ def undersmoothed(
 
     `center` gives the basis of the band's centre, from a binned term.
     """
-    terms = problem.terms
+    terms, share = problem.terms, informative_share(estimator)
     chosen = [number for number, term in enumerate(terms) if term.avoids_heaps]
     cubics = [term.with_degree(3, 3, "bspline") if term.avoids_heaps else term for term in terms]
     counts, wanted = list(counts), list(counts)
     fewest: Counts = [None] * len(terms)
     for number in chosen:
-        wanted[number] = [_pilot_bins(terms[number], group) for group in range(len(terms[number].marginals))]
+        wanted[number] = [
+            _pilot_bins(terms[number], group, share) for group in range(len(terms[number].marginals))
+        ]
     for _ in range(_PILOTS):
         try:
             used, (binned, pilot) = largest_feasible(cubics, wanted, lambda t: (t, estimator.fit(problem, t)))
@@ -65,7 +67,9 @@ def undersmoothed(
             return [[1] * len(each or ()) if k in chosen else each for k, each in enumerate(wanted)], fewest
         finer = list(wanted)
         for number, means in zip(chosen, _CubicPilot(problem, dependence, binned, pilot).strip_means(chosen)):
-            tests = [_MisfitTest(each, terms[number].of_group(g), center) for g, each in enumerate(means)]
+            tests = [
+                _MisfitTest(each, terms[number].of_group(g), center, share) for g, each in enumerate(means)
+            ]
             counts[number], fewest[number] = [t.nbins for t in tests], [t.fewest for t in tests]
             # A pilot that misfits counts some of the curve as noise, and that blunts the test.
             finer[number] = [
@@ -78,15 +82,18 @@ def undersmoothed(
     return counts, fewest
 
 
-def _most_bins(term: Term, group: int = 0) -> int:
-    (marginal,) = term.marginals[group]
-    return allowed_bins(term, min(marginal.size // _ROWS_PER_BIN, marginal.ndistinct - term.degree - 1))
+def most_bins(term: Term, group: int, share: float) -> int:
+    """Along each variable, if only a `share` of the rows count."""
+    marginals = term.marginals[group]
+    by_rows = (share * marginals[0].size // _ROWS_PER_BIN) ** (1 / term.ndim)
+    return allowed_bins(term, min(by_rows, *(each.ndistinct - term.degree - 1 for each in marginals)))
 
 
-def _pilot_bins(term: Term, group: int) -> int:
+def _pilot_bins(term: Term, group: int, share: float) -> int:
     (marginal,) = term.marginals[group]
     return min(
-        allowed_bins(term, min(2 * marginal.size**0.25, marginal.ndistinct / 3, 32)), _most_bins(term, group)
+        allowed_bins(term, min(2 * (share * marginal.size) ** 0.25, marginal.ndistinct / 3, 32)),
+        most_bins(term, group, share),
     )
 
 
@@ -116,7 +123,7 @@ class _CubicPilot:
         times = [self.terms[number].spec.times for number in numbers]
         sums = self.fit.blocks.sum(partial(_strip_sums, strips, times, self.fit.rank / self.fit.nobs))
         return [
-            self._means(LocalVariance(each, ResidualSums(*residuals)), *totals)
+            self._means(local_variance(each, ResidualSums(*residuals)), *totals)
             for each, (residuals, *totals) in zip(strips, sums)
         ]
 
@@ -191,6 +198,7 @@ class _MisfitTest:
     means: _StripMeans
     term: Term
     center: Callable[[Term], Term]
+    share: float  # of the rows that count
     _fits: dict[int, tuple[float, int]] = field(default_factory=dict)
 
     def _fit(self, nbins: int) -> tuple[float, int]:
@@ -219,7 +227,7 @@ class _MisfitTest:
     def fewest(self) -> int:
         """The first of 1, 2, 3, 4, 6, 8, 12, 16, ... bins that is not rejected, or else too many."""
         nbins = 1
-        while nbins <= _most_bins(self.term) and self._rejects(nbins):
+        while nbins <= most_bins(self.term, 0, self.share) and self._rejects(nbins):
             nbins += 1 << max(nbins.bit_length() - 2, 0)
         return nbins
 
@@ -227,4 +235,8 @@ class _MisfitTest:
     def nbins(self) -> int:
         # At a kink the best number of bins goes with the cube root of the precision.
         floor = _FLOOR * fewest_bins(self.term) * min(self.means.unevenness ** (1 / 3), _MOST_UNEVEN)
-        return min(math.ceil(max(floor, _MARGIN * self.fewest * (self.fewest > 1))), _most_bins(self.term))
+        floor *= self.share ** (1 / (2 * self.term.degree + 3))
+        return min(
+            math.ceil(max(floor, _MARGIN * self.fewest * (self.fewest > 1))),
+            most_bins(self.term, 0, self.share),
+        )

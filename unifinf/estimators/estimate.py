@@ -1,5 +1,6 @@
 """What every estimator returns, and what bin selection and bias correction ask of one."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -88,13 +89,28 @@ class Estimate:
     def sigma2(self) -> float:
         return self.ssr / self.df_resid
 
-    def sandwich(self, meat: Array) -> Array:
+    @property
+    def scale(self) -> float:
+        """What the bread is multiplied by in the covariance that trusts the model."""
+        return self.sigma2
+
+    @property
+    def hc1_factor(self) -> float:
+        return self.nobs / self.df_resid
+
+    @property
+    def robust_bread(self) -> Array:
+        """That of the published sandwiches."""
+        return self.bread
+
+    def sandwich(self, meat: Array, bread: Array | None = None) -> Array:
         """bread meat bread', skipping the columns that were not fitted."""
-        rows, columns = (np.flatnonzero(self.bread.any(axis=axis)) for axis in (1, 0))
+        bread = self.bread if bread is None else bread
+        rows, columns = (np.flatnonzero(bread.any(axis=axis)) for axis in (1, 0))
         if len(rows) == len(columns) == len(meat):
-            cov = self.bread @ meat @ self.bread.T
+            cov = bread @ meat @ bread.T
             return (cov + cov.T) / 2
-        bread, cov = self.bread[np.ix_(rows, columns)], np.zeros(self.bread.shape)
+        bread, cov = bread[np.ix_(rows, columns)], np.zeros(bread.shape)
         used = bread @ meat[np.ix_(columns, columns)] @ bread.T
         cov[np.ix_(rows, rows)] = (used + used.T) / 2
         return cov
@@ -108,3 +124,24 @@ class Estimator(Protocol):
 
         The columns `beside` are not fitted. They enter the Hessian and the moments, for a bias correction.
         """
+
+
+class NonlinearEstimator(ABC):
+    """An estimator that iterates. Its estimate is a weighted least-squares fit to a working outcome."""
+
+    @abstractmethod
+    def fit(self, problem: Problem, terms: Sequence[Term], beside: Sequence[Slot] = ()) -> Estimate:
+        """As for any `Estimator`."""
+
+    @property
+    @abstractmethod
+    def informative_share(self) -> float:
+        """What a row counts for in choosing bins: twice the share of events, or of rows beyond a quantile."""
+
+    def for_bands(self) -> "NonlinearEstimator":
+        """The estimator of a calibrated band's centre, which may correct a bias of its own."""
+        return self
+
+
+def informative_share(estimator: Estimator) -> float:
+    return estimator.informative_share if isinstance(estimator, NonlinearEstimator) else 1.0

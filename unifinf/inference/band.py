@@ -13,7 +13,7 @@ from unifinf.inference.evaluation import Evaluation, Part, derivative_words, ref
 from unifinf.inference.grid import values_at
 from unifinf.inference.process import Process
 from unifinf.inference.simulation import null_law
-from unifinf.inference.student import reach, rounding_error
+from unifinf.inference.student import limits, rounding_error
 from unifinf.report import band_latex, band_plots, band_text, export
 from unifinf.report.band_text import ShownBand
 from unifinf.report.look import Look
@@ -134,8 +134,7 @@ def interval_columns(process: Process, alpha: float, critical_value: float | Non
     columns = {"estimate": process.estimate, "center": center, "se": se, "df": process.df}
     for prefix, gaussian in (("", critical_value), ("pointwise_", -special.ndtri(alpha / 2))):
         if gaussian is not None:
-            below, above = reach(process, gaussian, uniform=not prefix)
-            columns |= {f"{prefix}lower": center - below, f"{prefix}upper": center + above}
+            columns[f"{prefix}lower"], columns[f"{prefix}upper"] = limits(process, gaussian, not prefix)
     return pd.DataFrame(columns)
 
 
@@ -175,7 +174,8 @@ def _pieces(part: Part) -> Array:
 
 
 def _quantity(evaluation: Evaluation) -> str:
-    part, request, words = evaluation.parts[0], evaluation.request, evaluation.curve.outcome
+    part, request = evaluation.parts[0], evaluation.request
+    words = evaluation.curve.quantity or evaluation.curve.outcome
     if any(part.deriv):
         words = f"{derivative_words(part.deriv, part.axes).removeprefix('the ')} of {words}"
     elif request.reference is not None:

@@ -91,6 +91,7 @@ class Curve(ABC):
 
     label: str  # what sentences call it, such as "s(x)"
     outcome: str
+    quantity: str = ""  # what the curve is of, if not the outcome's mean
     by: str | None = None
     groups: pd.Index | None = None
     held: dict[str, float] = {}  # noqa: RUF012 (never mutated) the values of the other regressors, by name
@@ -128,7 +129,7 @@ class DerivedCurve(Curve):
     def __init__(self, source: Curve) -> None:
         self.source = source
         self.label, self.outcome, self.held = source.label, source.outcome, source.held
-        self.by, self.groups = source.by, source.groups
+        self.by, self.groups, self.quantity = source.by, source.groups, source.quantity
         self.nbins, self.note = source.nbins, source.note
         self.caveat, self.level_caveat = source.caveat, source.level_caveat
 

@@ -115,7 +115,8 @@ class Evaluation:
         if self.curve.level_caveat and levels_compared and self.request.reference is None:
             warn(self.curve.level_caveat, InferenceWarning)
         stretches, is_pooled = [], self.process.sampling.pooling is not None
-        widths = self.split(half_width(self.process, 2.576))
+        link = self.process.link
+        widths = self.split(half_width(self.process if link is None else link.index, 2.576))
         for part, df, width in zip(self.parts, self.split(self.process.df), widths):
             wide = np.isfinite(df) & (width > _THIN_WIDTH * np.median(width))
             if is_pooled and (df > 0).all():  # then the band holds however wide, so only far values matter
@@ -217,7 +218,7 @@ def overlapping_pairs(curve: Curve) -> tuple[list[Contrast], list[str]]:
     apart = [(a, b) for a, b in pairs if not all(map(_overlap, axes[a], axes[b]))]
     if len(apart) == len(pairs):
         raise ValueError(f"No two groups of {curve.by} share a range, so they cannot be compared.")
-    return [pair for pair in pairs if pair not in apart], [str(_label(curve, pair)) for pair in apart]
+    return [pair for pair in pairs if pair not in apart], [str(contrast_label(curve, pair)) for pair in apart]
 
 
 def _overlap(first: Axis, second: Axis) -> bool:
@@ -226,7 +227,7 @@ def _overlap(first: Axis, second: Axis) -> bool:
     return max(first.low, second.low) < min(first.high, second.high)
 
 
-def _label(curve: Curve, contrast: Contrast) -> Hashable:
+def contrast_label(curve: Curve, contrast: Contrast) -> Hashable:
     if curve.groups is None:
         return None
     names = [curve.groups.tolist()[code] for code in contrast]
@@ -243,8 +244,8 @@ def evaluate(
 
 
 def _part(curve: Curve, request: Request, contrast: Contrast, deriv: Orders) -> Part:
-    label = _label(curve, contrast)
-    axes = tuple(_shared(label, *each) for each in zip(*(curve.axes(code) for code in contrast)))
+    label = contrast_label(curve, contrast)
+    axes = tuple(shared_axis(label, *each) for each in zip(*(curve.axes(code) for code in contrast)))
     option = "grid" if label is None else f"grid, for {curve.by} = {label},"
     points = make_grid(axes, request.grid, request.trim, option)
     order = np.lexsort(points[::-1])
@@ -270,7 +271,7 @@ def _difference(
     return at(points, None).minus(common.combined(np.full((1, len(common)), 1 / len(common))))
 
 
-def _shared(label: Hashable, first: Axis, second: Axis | None = None) -> Axis:
+def shared_axis(label: Hashable, first: Axis, second: Axis | None = None) -> Axis:
     """The range on which two groups are both observed."""
     if second is None:
         return first

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,14 @@ from scipy import sparse
 from unifinf._checks import check_size
 from unifinf._typing import Array, Matrix, Sparse
 from unifinf.covariance.sampling import Loadings, Precision, Sampling, dense_chunks
+from unifinf.estimators.families import Family
+
+
+class Link(NamedTuple):
+    """The process of which another is the inverse link."""
+
+    index: "Process"
+    family: Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +32,7 @@ class Process:
     center: Array
     loadings: Matrix
     sampling: Sampling
+    link: Link | None = None  # then limits and tests are found on its scale
 
     def __len__(self) -> int:
         return len(self.center)
@@ -45,6 +55,9 @@ class Process:
 
     @cached_property
     def precision(self) -> Precision:
+        if self.link is not None:
+            index, slope = self.link.index.precision, self.link.family.response(self.link.index.center).slope
+            return Precision(index.variance * slope**2, index.df, -index.tilt)
         sampling = self.sampling
         own = Precision(self._variance(sampling.cov), sampling.df_at(self._chunked))
         return own if sampling.pooling is None else sampling.pooling.rule(self._chunked, own)
@@ -71,7 +84,7 @@ class Process:
 
     def shifted(self, values: Array) -> "Process":
         """Less known values."""
-        return replace(self, estimate=self.estimate - values, center=self.center - values)
+        return replace(self, estimate=self.estimate - values, center=self.center - values, link=None)
 
     def combined(self, weights: Matrix) -> "Process":
         """Linear combinations of the points, one for each row of `weights`."""
@@ -92,9 +105,13 @@ def stack(processes: Sequence[Process]) -> Process:
     if len(processes) == 1:
         return processes[0]
     assert all(each.sampling is processes[0].sampling for each in processes), "a joint Sampling is needed"
+    links = [each.link for each in processes if each.link]
     return Process(
         np.concatenate([process.estimate for process in processes]),
         np.concatenate([process.center for process in processes]),
         sparse.vstack([process.matrix for process in processes], format="csr"),
         processes[0].sampling,
+        Link(stack([each.index for each in links]), links[0].family)
+        if len(links) == len(processes)
+        else None,
     )

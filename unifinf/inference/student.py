@@ -55,6 +55,15 @@ def reach(process: Process, gaussian: float, uniform: bool = False) -> tuple[Arr
     return below + allowance * process.scale, above + allowance * process.scale
 
 
+def limits(process: Process, gaussian: float, uniform: bool = False) -> tuple[Array, Array]:
+    """The lower and the upper ends of the intervals."""
+    if process.link is None:
+        below, above = reach(process, gaussian, uniform)
+        return process.center - below, process.center + above
+    first, second = map(process.link.family.limit, limits(process.link.index, gaussian, uniform))
+    return np.minimum(first, second), np.maximum(first, second)
+
+
 def rounding_error(center: Array) -> float:
     """Differences this small mean nothing, as at a reference point, where the error is exactly zero."""
     return 1e-11 * float(np.abs(center[np.isfinite(center)]).max(initial=0))
@@ -62,6 +71,9 @@ def rounding_error(center: Array) -> float:
 
 def gaussian_scores(process: Process, null: Array) -> Array:
     """Studentized distances from the null, as the Gaussian values with the same tail probabilities."""
+    if process.link is not None:
+        index, family = process.link
+        return gaussian_scores(index, family.index(null)) * np.sign(family.response(index.center).slope)
     gap, se, df = process.center - null, process.scale, process.df
     certain = np.where(np.abs(gap) <= rounding_error(process.center), 0, np.copysign(np.inf, gap))
     scores = np.where(df > 0, np.divide(gap, se, out=certain, where=se > 0), 0)

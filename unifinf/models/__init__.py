@@ -1,4 +1,4 @@
-"""The five models, a folder each, and the parts that their results share."""
+"""The models, a folder each, and the parts that their results share."""
 
 import importlib
 import sys

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from unifinf._typing import Array
+from unifinf._typing import Array, Selection
 
 Block = TypeVar("Block")
 Derived = TypeVar("Derived")
@@ -49,6 +49,7 @@ class Rows:
     # A block may carry earlier rows for their lags only. It answers for the periods in this range.
     own_periods: tuple[float, float] = (-np.inf, np.inf)
     partners: Mapping[str, Array] = field(default_factory=dict)  # see Sample
+    offset: Array | None = None  # of a generalised linear model's index
 
     @classmethod
     def sorted(
@@ -79,6 +80,18 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def take(self, rows: Selection) -> "Rows":
+        """Some of the rows, in their order."""
+
+        def taken(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(taken, value))
+            if isinstance(value, dict):
+                return {key: taken(each) for key, each in value.items()}
+            return np.ascontiguousarray(value[..., rows]) if isinstance(value, np.ndarray) else value
+
+        return Rows(**{name: taken(value) for name, value in vars(self).items()})
 
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights

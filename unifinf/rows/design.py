@@ -1,10 +1,11 @@
 """The columns of a regression, and the sums over a block of rows that every estimator is built from."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,8 @@ from unifinf.basis.family import GroupedBasis
 from unifinf.basis.terms import Term
 from unifinf.rows.blocks import Rows
 from unifinf.rows.effects import Effects
+
+AnyDesign = TypeVar("AnyDesign", bound="Design")
 
 
 class Slot(NamedTuple):
@@ -80,6 +83,8 @@ class Design(ABC):
 
     effects: Effects | None = None  # absorbed
     groups: Array | None = None  # sets of whole absorbed levels, each of which keeps its own mean
+    score_variance: Array | None = None  # of each row, if the model itself gives it
+    is_working = False  # whether y and the weights are an iteration's, and not the rows' own
 
     def __init__(self, layout: Layout, rows: Rows) -> None:
         self.layout, self.rows, self.y, self.weights = layout, rows, rows.y, rows.weights
@@ -107,6 +112,12 @@ class Design(ABC):
     @abstractmethod
     def sums_by(self, codes: Array, count: int, values: Array) -> Matrix:
         """A row for each code: the sum over its rows of the regressors times a value."""
+
+    def reweighted(self: AnyDesign, y: Array, weights: Array | None) -> AnyDesign:
+        """The same regressors, with a working outcome and its weights."""
+        result = copy.copy(self)
+        result.y, result.weights, result.is_working = y, weights, True
+        return result
 
     def within(self, values: Array) -> Array:
         """Further variables (a row each), with any effects absorbed as they were from the regressors."""

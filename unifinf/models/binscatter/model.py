@@ -16,14 +16,24 @@ from unifinf.covariance.options import CovType
 from unifinf.curves.bias import CORRECTIONS, BiasCorrection, Correction
 from unifinf.curves.description import bin_changes, remaining_misfit, uncorrected_groups
 from unifinf.curves.fit import SeriesFit
+from unifinf.data.dataset import Dataset
 from unifinf.data.formulas.smooth import MAX_DEGREE
+from unifinf.estimators.estimate import Estimator
+from unifinf.estimators.families import Family
 from unifinf.estimators.least_squares import LeastSquares
 from unifinf.exceptions import CorrectionUnidentified, DataWarning, InferenceWarning, Unidentified, warned
 from unifinf.models.binscatter.identifiability import absorbed_variable, why_uncorrected
+from unifinf.models.binscatter.nonlinear_dots import GLMBinscatterResults, QuantileBinscatterResults
 from unifinf.models.binscatter.results import BinscatterResults, as_spline
+from unifinf.models.glm.events import event_warnings, require_absorbable
+from unifinf.models.glm.model import likelihood_on, sample_with_events
+from unifinf.models.nonlinear import pooling
+from unifinf.models.quantreg.model import check_loss_on
+from unifinf.models.quantreg.tails import check_quantile, quantile_warnings, require_rows_in_memory
 from unifinf.models.regression import require_data
 from unifinf.models.series.model import SeriesOLS
 from unifinf.models.series.results import restored_fit
+from unifinf.rows.prepared import PreparedSample
 from unifinf.rows.problem import Problem
 from unifinf.storage.files import register
 
@@ -37,12 +47,14 @@ class Binscatter(SeriesOLS):
     ----------
     endog, x, controls, **options
         As in :class:`SeriesOLS`.
-    curve : (int, int), optional
+    curve, q, family
         As in :func:`binscatter`.
     """
 
     _default_degree = 0
     _curve: tuple[int, int] | None
+    _q: float | None = None
+    _family: Family | None = None
 
     def __init__(
         self,
@@ -51,10 +63,13 @@ class Binscatter(SeriesOLS):
         controls: ArrayLike | None = None,
         *,
         curve: tuple[int, int] | None = None,
+        q: float | None = None,
+        family: Any = None,
         **options: Any,
     ) -> None:
         super().__init__(endog, x, controls, **options)
         self._read_curve(curve)
+        self._read_loss(q, family)
 
     @classmethod
     def from_formula(
@@ -63,6 +78,8 @@ class Binscatter(SeriesOLS):
         data: DataLike,
         *,
         curve: tuple[int, int] | None = None,
+        q: float | None = None,
+        family: Any = None,
         weights: PerRow = None,
         freq_weights: PerRow = None,
         absorb: SeveralPerRow = None,
@@ -84,6 +101,10 @@ class Binscatter(SeriesOLS):
             The degree and the smoothness of a spline on the dots' bins, for the line and the band. By
             default those are :func:`series`' own; but if ``s()`` gives the bins or names a selector for
             them, or with ``small_sample=False``, the default is (3, 3).
+        q : float, optional
+            Show this quantile in place of the mean, as :func:`quantreg` fits it.
+        family : {"logit", "probit", "poisson"} or statsmodels family, optional
+            Fit the dots, the controls and the line by maximum likelihood, as :func:`glm` does.
         data, weights, freq_weights, absorb, entity, time, subset, freq, missing
             As in :func:`series`.
 
@@ -95,7 +116,34 @@ class Binscatter(SeriesOLS):
         rows["freq_weights"] = freq_weights
         model = super().from_formula(formula, data, freq=freq, missing=missing, **rows)
         model._read_curve(curve)
+        model._read_loss(q, family)
         return model
+
+    def _read_loss(self, q: float | None, family: object) -> None:
+        dataset = require_data(self._dataset)
+        if q is not None and family is not None:
+            raise ValueError("q= asks for a quantile, and family= for a model of the mean. Give one.")
+        if np.ndim(q):
+            raise ValueError("A binscatter shows one quantile. For several, use quantreg(...).fit(q=[...]).")
+        if q is not None:
+            require_rows_in_memory(dataset)
+            self._q = check_quantile(q)
+        if family is not None:
+            self._family = Family.of(family)
+            if isinstance(dataset, Dataset):
+                require_absorbable(self._family, dataset)
+
+    def _estimator(self, data: PreparedSample, cov_type: str) -> tuple[Estimator, type[BinscatterResults]]:
+        if self._q is not None:
+            return check_loss_on(data, self._q, cov_type), QuantileBinscatterResults
+        if self._family is not None:
+            return likelihood_on(data, self._family), GLMBinscatterResults
+        return LeastSquares(), BinscatterResults
+
+    def _warnings(self, data: PreparedSample, fit: SeriesFit) -> list[str]:
+        if self._q is not None:
+            return quantile_warnings(fit, data.in_memory("A quantile"))
+        return [] if self._family is None else event_warnings(fit)
 
     def _read_curve(self, curve: tuple[int, int] | None) -> None:
         specs = require_data(self._dataset).specs
@@ -152,12 +200,13 @@ class Binscatter(SeriesOLS):
                 f"nbins='adaptive' is for the line, which bias_correction={bias_correction!r} omits."
             )
         small_sample, use_t = check_flag("small_sample", small_sample), check_flag("use_t", use_t)
-        data, dependence = self._prepared(cov_type, cov_kwds)
-        regress, notes, line = (
-            partial(SeriesFit.of, LeastSquares(), _for_dots(data.problem), dependence),
-            [],
-            None,
-        )
+        if self._family is None:
+            data, dependence = self._prepared(cov_type, cov_kwds)
+        else:
+            data, dependence = sample_with_events(self, cov_type, cov_kwds, {})
+        (estimator, results_class), notes, line = self._estimator(data, dependence.options.kind), [], None
+        dependence = dependence if isinstance(estimator, LeastSquares) else pooling(dependence)
+        regress = partial(SeriesFit.of, estimator, _for_dots(data.problem), dependence)
         try:
             fit = regress(Correction(bias_correction, curve if uses_curve else None), small_sample)
             notes += absorbed_variable(fit.problem) if bias_correction is None else []
@@ -170,19 +219,23 @@ class Binscatter(SeriesOLS):
         notes = bin_changes(fit) + (uncorrected_groups(line) if line else notes)
         notes = warned(list(dict.fromkeys(notes)), DataWarning)
         notes += warned(remaining_misfit(line) if line else [], InferenceWarning)
-        results = BinscatterResults(self, data, fit, use_t, notes)
+        notes += warned(self._warnings(data, fit), InferenceWarning)
+        results = results_class(self, data, fit, use_t, notes)
         results._line = line
         return results
 
     @classmethod
     def _load(cls, state: State) -> BinscatterResults:
-        data = cls._saved_sample(state)
-        fit = restored_fit(data, _for_dots(data.problem), state)
-        results = BinscatterResults(
-            cls._without_data(state["sample"]), data, fit, state["use_t"], state["notes"]
+        data, model = cls._saved_sample(state), cls._without_data(state["sample"])
+        model._q, model._family = (
+            state.get("q"),
+            Family.restored(state["family"]) if "family" in state else None,
         )
+        estimator, results_class = model._estimator(data, state["covariance"]["kind"])
+        fit = restored_fit(data, _for_dots(data.problem), state, estimator)
+        results = results_class(model, data, fit, state["use_t"], state["notes"])
         if state.get("line"):
-            results._line = restored_fit(data, as_spline(data.problem), state | state["line"])
+            results._line = restored_fit(data, as_spline(data.problem), state | state["line"], estimator)
         return results
 
 
@@ -201,7 +254,7 @@ def _line(problem: Problem, dependence: Dependence, dots: SeriesFit) -> SeriesFi
         return None
     try:
         return SeriesFit.of(
-            LeastSquares(), as_spline(problem), dependence, Correction("auto"), dots.small_sample
+            dots.estimator, as_spline(problem), dependence, Correction("auto"), dots.small_sample
         )
     except Unidentified:
         return None

@@ -9,6 +9,7 @@ from unifinf.curves.bias import Correction
 from unifinf.curves.bin_choice import BinChoice
 from unifinf.curves.description import inference_words, term_facts
 from unifinf.curves.fit import SeriesFit
+from unifinf.estimators.estimate import Estimator
 from unifinf.estimators.least_squares import LeastSquares
 from unifinf.inference.curve import Curve
 from unifinf.models.base import Results
@@ -23,17 +24,24 @@ def fit_state(fit: SeriesFit) -> State:
     return {
         "lag_weights": fit.dependence.lag_weights,
         "nbins": fit.counts,
+        "degrees": list(fit.choice.degrees.items()),
         "allowances": list(fit.choice.allowances.items()),
         "bias_correction": fit.correction.name,
         "curve": fit.correction.spline,
     }
 
 
-def restored_fit(data: PreparedSample, problem: Problem, state: State) -> SeriesFit:
+def restored_fit(
+    data: PreparedSample, problem: Problem, state: State, estimator: Estimator | None = None
+) -> SeriesFit:
     dependence = dependence_of(CovarianceOptions(**state["covariance"]), data.units, state["lag_weights"])
     correction = Correction(state["bias_correction"], state["curve"])
-    choice = BinChoice(state["nbins"], dict(state.get("allowances", ())))
-    return SeriesFit.of(LeastSquares(), problem, dependence, correction, state["small_sample"], choice)
+    choice = BinChoice(
+        state["nbins"], dict(state.get("allowances", ())), degrees=dict(state.get("degrees", ()))
+    )
+    return SeriesFit.of(
+        estimator or LeastSquares(), problem, dependence, correction, state["small_sample"], choice
+    )
 
 
 class SeriesResults(RegressionMethods, Results):
@@ -67,11 +75,14 @@ class SeriesResults(RegressionMethods, Results):
     def _curve_facts(self) -> Facts:
         return term_facts(self._fit.terms)
 
+    def _fit_facts(self) -> Facts:
+        return [("R-squared", f"{self.rsquared:.3f}")]
+
     def _facts(self) -> Facts:
         return [
             *self._data.facts(),
             ("Df Residuals", f"{self.df_resid:,}"),
-            ("R-squared", f"{self.rsquared:.3f}"),
+            *self._fit_facts(),
             *self._fit.dependence.facts(),
             *self._curve_facts(),
             ("Bias Correction", self._correction_words),

@@ -1,0 +1,110 @@
+"""How far the error of a likelihood's index, or of a quantile, is from normal where few rows decide it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from unifinf._typing import Array
+from unifinf.covariance.independent import Heteroskedastic
+from unifinf.covariance.options import CovarianceOptions
+from unifinf.covariance.sampling import Loadings, Pooling, Precision, Sampling
+from unifinf.estimators.check_loss import QuantileEstimate
+from unifinf.estimators.estimate import Estimate, FittedBlock
+from unifinf.estimators.families import Family
+from unifinf.estimators.likelihood import GLMEstimate, Index, index_of
+from unifinf.estimators.sparsity import ErrorLaw
+from unifinf.rows.needs import Units
+from unifinf.rows.strips import Strips
+
+Rule = Callable[[Loadings, Precision], Precision]
+
+# The share of the variance's change that the band follows. A third gives the likelihood ratio's limit to
+# first order, and the whole gives about the exact limit for one event.
+_FOLLOWED = 0.5
+# The reach of a quantile's band is matched at this critical value, for these numbers of rows.
+_TYPICAL_CRITICAL = 3.0
+_ROWS = np.geomspace(1, 1e4, 40)
+_M = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class StripInfluence:
+    """How the coefficients move with each strip's scores, and the strip's weight in the Hessian."""
+
+    strips: Strips
+    matrix: Array
+    weights: Array
+
+    def moments(self, loadings: Loadings, values: Array | float) -> Array:
+        """At each point, with u a strip's influence: the weighted sums of u^2, |u|^3, and u^3 times a value."""
+        result = np.empty((3, len(loadings)))
+        for points, block in loadings.blocks(self.matrix):
+            cubes = block * block * block
+            result[:2, points] = (block * block) @ self.weights, np.abs(cubes) @ self.weights
+            result[2, points] = cubes @ (self.weights * values)
+        return result
+
+
+def with_asymmetry(estimate: Estimate, influence: StripInfluence, sampling: Sampling) -> Sampling:
+    """A pooled sampling, with what a nonlinear estimator knows of the shape of its error."""
+    assert sampling.pooling is not None
+    rule: Rule = sampling.pooling.rule
+    if isinstance(estimate, GLMEstimate):
+        sums = partial(_information_slopes, estimate.family, estimate.index, influence.strips)
+        slopes = estimate.blocks.sum(sums) / np.maximum(influence.weights, 1e-300)
+        rule = partial(_of_index, rule, influence, slopes)
+    elif isinstance(estimate, QuantileEstimate):
+        rows = Heteroskedastic(CovarianceOptions("HC1"), Units()).calibrated(estimate)
+        rule = partial(_of_quantile, rule, influence, estimate.errors, _reaches(estimate.errors), rows.df_at)
+    return replace(sampling, pooling=Pooling(sampling.pooling.cov, rule))
+
+
+def _information_slopes(family: Family, index: Index, strips: Strips, block: FittedBlock) -> Array:
+    values = index_of(index, block)
+    slopes = family.information_slope(values, family.response(values))
+    return strips.place(block.rows).sums(block.weights * slopes)
+
+
+def _of_index(
+    rule: Rule, influence: StripInfluence, slopes: Array, loadings: Loadings, own: Precision
+) -> Precision:
+    """Toward the edge of the outcome's range events are fewer, so the index is less certain than it seems."""
+    found, (squares, _, cubes) = rule(loadings, own), influence.moments(loadings, slopes)
+    tilt = -_FOLLOWED * np.sqrt(found.variance) * cubes / np.maximum(squares * squares, 1e-300)
+    return found._replace(tilt=tilt)
+
+
+def _reaches(errors: ErrorLaw) -> Array:
+    """How far the truth may lie below and above a quantile of so many rows, over what normality says.
+
+    That quantile is the errors' own at a level with a beta distribution, as for an order statistic.
+    """
+    q, tail = errors.q, special.ndtr(-_TYPICAL_CRITICAL)
+    levels = special.betaincinv(1 + q * (_ROWS - 1), 1 + (1 - q) * (_ROWS - 1), [[1 - tail], [tail]])
+    found = np.abs(errors.quantiles(levels) - errors.quantiles(np.array(q)))
+    ratios = found / (_TYPICAL_CRITICAL * np.sqrt(q * (1 - q) / _ROWS))
+    # Close to the quantile the residuals' own spacing is noise, which the sparsity has averaged already.
+    trusted = np.minimum(np.abs(levels - q) * len(errors.standardised) / (4 * errors.df), 1)
+    return 1 + trusted * (ratios - 1)
+
+
+def _of_quantile(
+    rule: Rule,
+    influence: StripInfluence,
+    errors: ErrorLaw,
+    reaches: Array,
+    rows_behind: Callable[[Loadings], Array],
+    loadings: Loadings,
+    own: Precision,
+) -> Precision:
+    found, (_, sizes, cubes) = rule(loadings, own), influence.moments(loadings, 1.0)
+    rows = np.log(np.maximum(_M * rows_behind(loadings), 1))
+    below, above = (np.interp(rows, np.log(_ROWS), each) for each in reaches)
+    middle, lean = (above + below) / 2, (above - below) / 2 * cubes / np.maximum(sizes, 1e-300)
+    shorter = np.maximum(middle - np.abs(lean), 1)
+    ratio = np.maximum((middle + np.abs(lean)) / shorter, 1)
+    df = np.where(found.df > 0, 1 / (1 / np.maximum(found.df, 1e-300) + 1 / (4 * errors.df)), 0)
+    return Precision(found.variance * shorter**2, df, np.sign(lean) * (ratio - 1 / ratio) / _TYPICAL_CRITICAL)

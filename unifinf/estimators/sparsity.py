@@ -1,0 +1,126 @@
+"""The density of the errors at a quantile, for each row. Its inverse is called the sparsity.
+
+It is a scale that moves smoothly with all the regressors, and that every residual helps to estimate, times
+a shape from the residuals near the quantile among many neighbours in x.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from unifinf._linalg import inverse_root
+from unifinf._typing import Array
+from unifinf.basis.terms import Term
+from unifinf.rows.binned import BinnedDesign
+from unifinf.rows.blocks import Rows
+from unifinf.rows.design import Layout, slots
+
+# A stretch of x has so many rows near the quantile, and the whole sample's shape counts as so many more.
+_NEAR_ROWS, _PRIOR_ROWS = 40, 15
+_ROWS_FOR_SCALE = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorLaw:
+    """The errors around the fit of a quantile."""
+
+    q: float
+    sparsity: Array  # of each row
+    standardised: Array  # sorted residuals, in units in which the sparsity is 1
+    df: float  # of the sparsity near a point
+    is_near: Array  # the rows whose residuals gave it
+
+    @classmethod
+    def of(
+        cls, q: float, terms: Sequence[Term], rows: Rows, resid: Array, is_seen: Array, *, is_iid: bool
+    ) -> "ErrorLaw":
+        """`is_seen` leaves out the rows that the fit passes through for its own sake."""
+        scale = np.ones(len(resid)) if is_iid else _scale(terms, rows, resid, is_seen)
+        seen = np.flatnonzero(is_seen)
+        errors, center = (resid / scale)[seen], special.ndtri(q)
+        reach = min(1.7 * len(seen) ** -0.2, 0.8)  # at the rate of Bofinger (1975)
+        levels = special.ndtr(center + np.array([-reach, reach]))
+        ordered = np.sort(errors[:: len(errors) // 200_000 + 1])
+        overall, share = _quotient(ordered, center, reach), levels[1] - levels[0]
+        shape, near = np.full(len(resid), math.log(overall)), share * len(seen)
+        if not is_iid:
+            size = max(_NEAR_ROWS / share, len(seen) / 100)
+            groups = np.zeros(len(resid), dtype=int) if rows.by[0] is None else rows.by[0]
+            for members in np.split(np.arange(len(resid)), np.flatnonzero(np.diff(groups)) + 1):
+                own = slice(*np.searchsorted(seen, [members[0], members[-1] + 1]))
+                local = partial(_local_shape, overall, center, reach, share)
+                if count := math.ceil(len(seen[own]) / size - 0.5):
+                    places = [each.mean() for each in np.array_split(seen[own], count)]
+                    shape[members] = np.interp(
+                        members, places, [local(each) for each in np.array_split(errors[own], count)]
+                    )
+            near = min(near, size * share + _PRIOR_ROWS)
+        low, high = np.quantile(ordered, levels)
+        is_near = (resid >= low * scale) & (resid <= high * scale)
+        return cls(q, scale * np.exp(shape), ordered / overall, max(near / 2, 1), is_near)
+
+    def quantiles(self, levels: Array) -> Array:
+        """Of the standardised errors."""
+        count = len(self.standardised)
+        return np.interp(levels * (count + 1) - 1, np.arange(count), self.standardised)
+
+
+def _quotient(errors: Array, center: float, reach: float) -> float:
+    """Siddiqui's (1960) difference quotient of quantiles, taken in normal scores to lessen its bias.
+
+    Where ties make it zero, it reaches further.
+    """
+    while True:
+        low, high = np.quantile(errors, special.ndtr(center + np.array([-reach, reach])), method="weibull")
+        if high - low > 1e-6 * np.abs(errors).mean() or reach > 8:
+            return max(high - low, 1e-100) / (2 * reach) * math.sqrt(2 * math.pi) * math.exp(center**2 / 2)
+        reach *= 1.5
+
+
+def _local_shape(overall: float, center: float, reach: float, share: float, errors: Array) -> float:
+    weight = share * len(errors) / (share * len(errors) + _PRIOR_ROWS)
+    own = max(_quotient(errors, center, reach), 0.05 * overall)
+    return weight * math.log(own) + (1 - weight) * math.log(overall)
+
+
+def _scale(terms: Sequence[Term], rows: Rows, resid: Array, is_seen: Array) -> Array:
+    """From the regression of the log of the residuals' size on linear splines and the controls."""
+    sizes = np.abs(resid)
+    layout = Layout(slots([_linear(term) for term in terms]), len(rows.controls))
+    chosen = np.flatnonzero(is_seen)[:: len(resid) // _ROWS_FOR_SCALE + 1]
+    design, sizes = BinnedDesign(layout, replace(rows.take(chosen), weights=None)), sizes[chosen]
+    if not (sizes > 0).any():
+        return np.ones(len(resid))
+    gram = design.gram(None)
+    # A ridge draws what few rows decide, such as a rare dummy's effect, toward the typical scale.
+    root = inverse_root(gram + np.diag(np.where(np.arange(len(gram)) < layout.starts[-1], 1e-2, 0)))
+    level = math.log(np.median(sizes[sizes > 0]))
+    fit = np.full(len(sizes), level)
+    for _ in range(3):  # the log of a size near zero would be mostly noise, so the last scale steadies it
+        logs = np.log(sizes + 0.5 * np.exp(fit)) - math.log(1.5) - level
+        coefficients = root @ (root.T @ design.project(logs))
+        fit = level + design.apply(coefficients)
+    return np.exp(np.clip(level + BinnedDesign(layout, rows).apply(coefficients), *_limits(fit)))
+
+
+def _limits(fit: Array) -> tuple[float, float]:
+    """A scale that is extrapolated downward would make the band too narrow."""
+    return float(np.quantile(fit, 0.02)), float(fit.max())
+
+
+def _linear(term: Term) -> Term:
+    counts = [
+        max(
+            round(
+                min(each[0].size ** (1 / 3) / 3, 20, min(m.ndistinct for m in each) / 3) ** (1 / term.ndim)
+            ),
+            1,
+        )
+        for each in term.marginals
+    ]
+    spec = replace(term.spec, basis="bspline", degree=1, smoothness=1, knots="quantile")
+    return replace(term, spec=spec, fallback=None, avoids_heaps=True).binned(counts)
