@@ -11,6 +11,7 @@ from unifinf.models.panel import DynamicPanel, LinearityTest, PanelResults, pane
 from unifinf.models.quantreg import QuantileFan, QuantRegResults, SeriesQuantReg, quantreg
 from unifinf.models.series import BinSelection, SeriesOLS, SeriesResults, select_nbins, series
 from unifinf.models.trend import LocalTrend, TrendResults, trend
+from unifinf.report.names import Raw
 from unifinf.report.summary import Summary
 from unifinf.report.table import table
 from unifinf.storage.files import load
@@ -33,6 +34,7 @@ __all__ = [
     "PolicyCausality",
     "QuantRegResults",
     "QuantileFan",
+    "Raw",
     "SeriesGLM",
     "SeriesOLS",
     "SeriesQuantReg",

@@ -39,7 +39,7 @@ class StripInfluence:
     weights: Array
 
     def moments(self, loadings: Loadings, values: Array | float) -> Array:
-        """At each point, with u a strip's influence: the weighted sums of u^2, |u|^3, and u^3 times a value."""
+        """By point, with u a strip's influence: weighted sums of u^2, |u|^3, and u^3 times a value."""
         result = np.empty((3, len(loadings)))
         for points, block in loadings.blocks(self.matrix):
             cubes = block * block * block

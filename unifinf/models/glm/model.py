@@ -139,8 +139,8 @@ class SeriesGLM(SeriesOLS):
             self._offsets = offsets_of(dataset.frame, given)
         elif given:
             raise ValueError(
-                "offset= and exposure= need all rows in memory, so they cannot be used with a Dask DataFrame. "
-                "Fit the rate with the exposure as weights, which is the same, or pass data.compute()."
+                "offset= and exposure= need all rows in memory, so they cannot be used with a Dask "
+                "DataFrame. Fit the rate, with the exposure as weights, or pass data.compute()."
             )
 
     @hinted

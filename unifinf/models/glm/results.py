@@ -34,8 +34,8 @@ def offsets_of(frame: pd.DataFrame, given: Mapping[str, PerRow]) -> dict[str, Ar
     if "exposure" in found:
         if (wrong := found["exposure"] <= 0).any():
             raise ValueError(
-                f"The exposure must be positive, but it is {found['exposure'][wrong][0]:g} in {wrong.sum():,} "
-                "of the rows. Drop them."
+                f"The exposure must be positive, but it is {found['exposure'][wrong][0]:g} in "
+                f"{wrong.sum():,} of the rows. Drop them."
             )
         found["exposure"] = np.log(found["exposure"])
     return found

@@ -212,8 +212,8 @@ class QuantileFan(CurveMethods, Coefficients, Results):
             center = evaluate(self._curve(label, "mean"), Request()).process.center.reshape(len(self.q), -1)
             if share := (np.diff(center, axis=0) < -1e-9 * np.ptp(center)).any(axis=0).mean():
                 notes.append(
-                    f"The quantiles of {label} cross at {max(share, 0.01):.0%} of the grid. plot() rearranges "
-                    "them into ascending order; bands, tests and predictions are those of the curves as fitted."
+                    f"The quantiles of {label} cross at {max(share, 0.01):.0%} of the grid. They are "
+                    "rearranged into ascending order in plot(), but not in bands, tests and predictions."
                 )
         return notes
 

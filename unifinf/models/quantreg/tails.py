@@ -45,8 +45,8 @@ def require_tail(q: float, problem: Problem) -> None:
         for group, (marginal, *_) in enumerate(term.marginals):
             if (beyond := marginal.size * min(q, 1 - q)) < _FEWEST_BEYOND - 1e-9:
                 raise ValueError(
-                    f"q={q:g} is too extreme for the {marginal.size:,} rows{term.in_group(group)}: only about "
-                    f"{beyond:.2g} lie beyond it, and a curve needs {_FEWEST_BEYOND} at the very least. Use a "
+                    f"q={q:g} is too extreme for the {marginal.size:,} rows{term.in_group(group)}: "
+                    f"only about {beyond:.2g} lie beyond it, and a curve needs {_FEWEST_BEYOND}. Use a "
                     "quantile nearer the median, or more rows."
                 )
 
