@@ -179,7 +179,11 @@ def average_slopes(
     job, count = _RowSlopes.of(variable, solution, link), len(variable.labels)
     batches = np.split(np.arange(count), range(_GROUPS_AT_ONCE, count, _GROUPS_AT_ONCE))
     errors = _CoefficientErrors(fit, solution, use_t)
-    found = np.hstack([_averages(errors, job, groups) for groups in batches])
+    # As in statsmodels, a linear index takes the regressors as fixed.
+    term = solution.terms[variable.number]
+    is_line = term.degree == 1 and term.family.size == 2 * count and not job.products and len(job.bases) == 1
+    average = _at_fixed_rows if link is not None and is_line else _averages
+    found = np.hstack([average(errors, job, groups) for groups in batches])
     return pd.DataFrame(found.T, variable.labels, ["coef", "se", "df"])
 
 
@@ -202,6 +206,12 @@ class _CoefficientErrors:
         if self.solution is self.fit.center:
             return self.fit.sampling
         return self.fit.dependence.calibrated(self.solution.estimate)
+
+
+def _at_fixed_rows(errors: _CoefficientErrors, job: _RowSlopes, groups: Array) -> Array:
+    weights, totals, gradient = errors.fit.problem.source.sum(partial(job.sums, groups))
+    process = Process(totals / weights, totals / weights, gradient / weights[:, None], errors.published)
+    return np.array([process.center, process.se, process.df])
 
 
 def _averages(errors: _CoefficientErrors, job: _RowSlopes, groups: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from unifinf.covariance.sampling import Sampling
 from unifinf.curves.series_curve import SeriesCurve
 from unifinf.inference.curve import Axis, Curve, Parametric
 from unifinf.inference.evaluation import Request, shared_axis
-from unifinf.inference.misfit import _LessProjection, less_known
+from unifinf.inference.misfit import LessProjection, less_known
 from unifinf.inference.process import Process
 
 # A sum of curves: for each, its sign, the number of its quantile and that of its group.
@@ -83,10 +84,11 @@ class QuantileCurves(Curve):
         return reduce(Process.minus, (placed(*each) for each in others), placed(-sign, *first))
 
     def for_monotonicity(self) -> Curve:
-        return QuantileCurves([each.for_monotonicity() for each in self.curves], self.sums, self.cov)
+        curves = [cast(SeriesCurve, each.for_monotonicity()) for each in self.curves]
+        return QuantileCurves(curves, self.sums, self.cov)
 
     def misfit(self, null: Parametric) -> Curve:
         """Each curve less its own projection on the null."""
         if null.fitted:
             return less_known(self, null)
-        return _LessProjection(self, null, Request())
+        return LessProjection(self, null, Request())

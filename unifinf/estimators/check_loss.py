@@ -13,8 +13,8 @@ from unifinf.estimators.interior_point import optimum
 from unifinf.estimators.least_squares import normal_equations
 from unifinf.estimators.sparsity import ErrorLaw
 from unifinf.rows.binned import BinnedDesign
-from unifinf.rows.blocks import InMemory, only_block
-from unifinf.rows.design import Slot
+from unifinf.rows.blocks import InMemory, Source, only_block
+from unifinf.rows.design import Design, Slot
 from unifinf.rows.problem import Problem
 
 
@@ -52,7 +52,8 @@ class CheckLoss(NonlinearEstimator):
         hessian, moments = normal_equations(working)
         bread = inverse_on(hessian, free, np.sqrt(np.diag(hessian)), lambda _: _too_uneven(problem))
         sample = problem.nobs, rank, True, gram
-        estimate = layout, InMemory(lambda: working), hessian, moments, bread, coefficients, *sample
+        designs: Source[Design] = InMemory(lambda: working)
+        estimate = layout, designs, hessian, moments, bread, coefficients, *sample
         return QuantileEstimate(*estimate, errors=errors, resid=resid)
 
 

@@ -55,7 +55,7 @@ def _poisson(index: Array) -> Response:
 class _Formulas(NamedTuple):
     response: Callable[[Array], Response]
     curvature: Callable[[Array, Response], Array]
-    index: Callable[[Array], Array]
+    link: Callable[[Array], Array]
 
 
 # These three are written out: they keep their precision far into the tails, and are several times as fast.
@@ -173,7 +173,7 @@ class Family:
     def index(self, mean: Array) -> Array:
         """The link itself. Means beyond the range are taken to be at its edge."""
         with np.errstate(all="ignore"):
-            return (self._formulas.index if self._formulas else self.statsmodels.link)(
+            return (self._formulas.link if self._formulas else self.statsmodels.link)(
                 np.clip(mean, *self.range)
             )
 

@@ -116,7 +116,7 @@ class Evaluation:
             warn(self.curve.level_caveat, InferenceWarning)
         stretches, is_pooled = [], self.process.sampling.pooling is not None
         link = self.process.link
-        widths = self.split(half_width(self.process if link is None else link.index, 2.576))
+        widths = self.split(half_width(self.process if link is None else link.source, 2.576))
         for part, df, width in zip(self.parts, self.split(self.process.df), widths):
             wide = np.isfinite(df) & (width > _THIN_WIDTH * np.median(width))
             if is_pooled and (df > 0).all():  # then the band holds however wide, so only far values matter

@@ -17,7 +17,7 @@ from unifinf.estimators.families import Family
 class Link(NamedTuple):
     """The process of which another is the inverse link."""
 
-    index: "Process"
+    source: "Process"
     family: Family
 
 
@@ -56,7 +56,10 @@ class Process:
     @cached_property
     def precision(self) -> Precision:
         if self.link is not None:
-            index, slope = self.link.index.precision, self.link.family.response(self.link.index.center).slope
+            index, slope = (
+                self.link.source.precision,
+                self.link.family.response(self.link.source.center).slope,
+            )
             return Precision(index.variance * slope**2, index.df, -index.tilt)
         sampling = self.sampling
         own = Precision(self._variance(sampling.cov), sampling.df_at(self._chunked))
@@ -111,7 +114,7 @@ def stack(processes: Sequence[Process]) -> Process:
         np.concatenate([process.center for process in processes]),
         sparse.vstack([process.matrix for process in processes], format="csr"),
         processes[0].sampling,
-        Link(stack([each.index for each in links]), links[0].family)
+        Link(stack([each.source for each in links]), links[0].family)
         if len(links) == len(processes)
         else None,
     )

@@ -60,7 +60,7 @@ def limits(process: Process, gaussian: float, uniform: bool = False) -> tuple[Ar
     if process.link is None:
         below, above = reach(process, gaussian, uniform)
         return process.center - below, process.center + above
-    first, second = map(process.link.family.limit, limits(process.link.index, gaussian, uniform))
+    first, second = map(process.link.family.limit, limits(process.link.source, gaussian, uniform))
     return np.minimum(first, second), np.maximum(first, second)
 
 

@@ -123,7 +123,7 @@ class Binscatter(SeriesOLS):
         dataset = require_data(self._dataset)
         if q is not None and family is not None:
             raise ValueError("q= asks for a quantile, and family= for a model of the mean. Give one.")
-        if np.ndim(q):
+        if q is not None and np.ndim(q):
             raise ValueError("A binscatter shows one quantile. For several, use quantreg(...).fit(q=[...]).")
         if q is not None:
             require_rows_in_memory(dataset)

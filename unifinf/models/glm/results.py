@@ -9,19 +9,23 @@ import numpy as np
 import pandas as pd
 
 from unifinf._checks import check_choice
+from unifinf._hints import hinted
 from unifinf._typing import Array, At, DataLike, PerRow, State, TermName
+from unifinf.curves.average_slopes import SlopeVariable, average_slopes
 from unifinf.curves.fit import RegressionFit
 from unifinf.curves.fixed_effects import FixedEffect, fixed_effects
+from unifinf.curves.held import term_number
 from unifinf.data.frames.columns import as_numbers
 from unifinf.data.frames.tables import as_frame, has_column, is_dask, per_row
 from unifinf.estimators.estimate import FittedBlock
 from unifinf.estimators.families import Family
 from unifinf.estimators.likelihood import GLMEstimate, Index, index_of
+from unifinf.inference.margins import AverageSlopes
 from unifinf.inference.response import ResponseCurve
 from unifinf.models.nonlinear import NonlinearResults, selecting, view_of
 from unifinf.models.series.results import SeriesResults
 from unifinf.report.summary import Table
-from unifinf.rows.blocks import InMemory, only_block
+from unifinf.rows.blocks import InMemory, Rows, only_block
 
 _SCALE = """scale : {"response", "link"}, optional
     The mean of the outcome, or the linear index. The default is the mean; but a form such as ``"linear"`` in
@@ -51,7 +55,8 @@ class GLMResults(NonlinearResults):
     _kind = "glm"
     _title = "Generalised Linear Series Regression Results"
     _measures = "llf and deviance"
-    _on_link = False
+    _on_link: bool | None = None  # as the call asked
+    _slopes_on_link = False
 
     band = selecting("band", SeriesResults, "scale", _SCALE)
     sup_t_test = selecting("sup_t_test", SeriesResults, "scale", _SCALE)
@@ -97,11 +102,59 @@ class GLMResults(NonlinearResults):
     def _curve_of(self, fit: RegressionFit, term: TermName, at: At, *, refits_null: bool) -> Any:
         curve = super()._curve_of(fit, term, at, refits_null=refits_null)
         per_unit = " per unit of exposure" * ("exposure" in self._offset_columns)
-        if self._on_link:
-            curve.quantity = f"{self._family.link.lower()} index of {curve.outcome}{per_unit}"
+        if self._on_link is False and fit.terms[term_number(fit.terms, term)].spec.times:
+            raise ValueError(
+                f"{curve.label} is a coefficient of the index, and has no response scale. Leave scale out, "
+                "or see get_margeff for the average effect on the mean."
+            )
+        if self._on_link or fit.terms[term_number(fit.terms, term)].spec.times:
+            curve.quantity = f"{curve.outcome}{per_unit}, {self._family.link.lower()} index"
             return curve
         curve.quantity = curve.outcome + per_unit
         return ResponseCurve(curve, self._family)
+
+    def _rows(self, term: TermName, at: At, group: int) -> tuple[Array, Array, str]:
+        """The curve's mean at each row's x, plus the outcome less its fitted mean."""
+        if not isinstance(curve := self._curve(term, at), ResponseCurve):
+            raise ValueError("The rows can be drawn on the response scale only. Leave out points=True.")
+        x, shifted, words = super()._rows(term, at, group)
+        own = self._curve_of(self._fit, term, at, refits_null=False).source.without_errors()
+        index = own.evaluate(x[None], (0,), group).estimate
+        return x, shifted - index + curve.family.response(index).mean, words
+
+    @hinted
+    def get_margeff(
+        self, variable: str | None = None, *, scale: Literal["response", "link"] = "response"
+    ) -> AverageSlopes:
+        """The slope of the outcome's mean in the variable of each curve, averaged over the rows.
+
+        Parameters
+        ----------
+        variable : str, optional
+            As in :meth:`SeriesResults.get_margeff`.
+        scale : {"response", "link"}
+            With ``"link"``, the slope of the index: for a Poisson model, the average semi-elasticity.
+
+        Returns
+        -------
+        AverageSlopes
+            If the index is linear in the variable, equal to statsmodels' average marginal effect and its
+            standard error, which takes the regressors as fixed.
+        """
+        if check_choice("scale", scale, ("response", "link")) == "response":
+            return super().get_margeff(variable)
+        view = view_of(self, _slopes_on_link=True, _slope_frames={})
+        slopes = super(GLMResults, view).get_margeff(variable)
+        return replace(slopes, _outcome=f"{slopes._outcome}, {self._family.link.lower()} index")
+
+    def _average_slopes(self, variable: SlopeVariable) -> pd.DataFrame:
+        link = None if self._slopes_on_link else partial(_link_slopes, self._family)
+        return average_slopes(self._curve_fit, variable, self.use_t, link)
+
+    def _slope_refusal(self, variable: SlopeVariable) -> str | None:
+        if self._solution.problem.effects is None or self._slopes_on_link:
+            return super()._slope_refusal(variable)
+        return "The slope of the mean depends on each absorbed effect. Use get_margeff(scale='link')."
 
     @property
     def _correction_words(self) -> str:
@@ -261,6 +314,12 @@ class GLMResults(NonlinearResults):
         return PredictionResultsMean(
             at.mean, variance, self.scale, self._df_inference, dist, labels, index, self.family.link
         )
+
+
+def _link_slopes(family: Family, rows: Rows, index: Array) -> tuple[Array, Array]:
+    index = index if rows.offset is None else index + rows.offset
+    at = family.response(index)
+    return at.slope, family.curvature(index, at)
 
 
 def _mean(family: Family, index: pd.Series) -> pd.Series:

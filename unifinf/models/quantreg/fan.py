@@ -1,6 +1,6 @@
 """Quantile regression on smooth terms: the results for several quantiles at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,17 +10,21 @@ import pandas as pd
 from scipy import linalg
 
 from unifinf._checks import check_flag, check_share, listing
+from unifinf._hints import hinted
 from unifinf._typing import Array, At, Bins, DataLike, Facts, Grid, Group, State, TermName
 from unifinf.covariance.joint import model_of, sandwich_of, with_blocks
 from unifinf.curves.quantile_curves import QuantileCurves, Sums
 from unifinf.exceptions import each_warning_once
+from unifinf.inference.band import Band
 from unifinf.inference.curve import Curve
 from unifinf.inference.evaluation import Request, contrast_label, contrasts, evaluate
+from unifinf.inference.margins import AverageSlopes
 from unifinf.models.base import Results
 from unifinf.models.coefficients import Coefficients, RestrictionLike
 from unifinf.models.curve_methods import CurveMethods
 from unifinf.models.nonlinear import selecting, view_of
 from unifinf.models.quantreg.results import QuantRegResults
+from unifinf.report.look import Look
 from unifinf.report.summary import Column, Summary, Table, pvalue
 
 if TYPE_CHECKING:
@@ -68,9 +72,9 @@ class QuantileFan(CurveMethods, Coefficients, Results):
     def __iter__(self) -> Any:
         return iter(self.q)
 
-    def _number(self, q: object) -> int:
+    def _number(self, q: Any) -> int:
         for number, level in enumerate(self.q):
-            if isinstance(q, float | np.floating) and abs(level - q) < 1e-7:
+            if isinstance(q, float | np.floating) and abs(level - float(q)) < 1e-7:
                 return number
         raise ValueError(f"q={q!r} was not fitted. The quantiles are {listing(self.q)}.")
 
@@ -122,7 +126,7 @@ class QuantileFan(CurveMethods, Coefficients, Results):
         if solution not in self._covariances:
             fits = [each._fit for each in self._fits]
             estimates = [getattr(each, solution).estimate for each in fits]
-            dependence = max((each.dependence for each in fits), key=lambda d: np.size(d.lag_weights))
+            dependence = max((each.dependence for each in fits), key=lambda each: getattr(each, "lags", 0))
             is_calibrated = solution == "center" and fits[0].small_sample
             # As for one curve, a few large scores must not set the correlations of a calibrated band.
             by_model = is_calibrated or self.cov_type == "nonrobust"
@@ -137,6 +141,61 @@ class QuantileFan(CurveMethods, Coefficients, Results):
 
     def _labels(self) -> list[str]:
         return self._fits[0]._labels()
+
+    def _own_group(self, term: TermName, group: int) -> tuple[int, int]:
+        """The numbers of the quantile and of the sample's group behind one of the curves."""
+        curve = self._fits[0]._curve(term, "mean")
+        return self._sums(curve).each[group][0][1:]
+
+    def _values(self, term: TermName, group: int, most: int) -> Array:
+        return self._fits[0]._values(term, self._own_group(term, group)[1], most)
+
+    def _rows(self, term: TermName, at: At, group: int) -> tuple[Array, Array, str]:
+        """Each row is drawn once, around the quantile nearest the median."""
+        if self._gap is not None or np.ndim(self._group):  # type: ignore[arg-type]
+            raise ValueError("A gap between quantiles or groups has no points.")
+        (number, own), middle = self._own_group(term, group), np.argmin(np.abs(np.array(self.q) - 0.5))
+        x, y, words = self._fits[number]._rows(term, at, own)
+        return (x, y, words) if number == middle else (x[:0], y[:0], words)
+
+    def _band_to_plot(
+        self, term: TermName, look: Look, options: Mapping[str, Any]
+    ) -> tuple[Band, dict[str, Any], list[str]]:
+        """Sorting the curves and their limits keeps the coverage (Chernozhukov et al. 2009)."""
+        band, options, notes = super()._band_to_plot(term, look, options)
+        is_shifted = np.any(options.get("deriv", 0)) or options.get("reference") is not None
+        if is_shifted or self._gap is not None or np.ndim(self._group):  # type: ignore[arg-type]
+            return band, options, notes
+        frame, columns = band._frame.copy(), band._frame.columns.difference(["se", "df"])
+        values = frame[columns].to_numpy().reshape(len(self.q), -1, len(columns))
+        frame[columns] = np.sort(values, axis=0).reshape(len(frame), -1)
+        notes += ["Curves that cross are rearranged."] * (not frame["center"].equals(band._frame["center"]))
+        return replace(band, _frame=frame), options, notes
+
+    @hinted
+    def get_margeff(self, variable: str | None = None) -> AverageSlopes:
+        """The average slope in each curve's variable, with an entry for each quantile.
+
+        Parameters
+        ----------
+        variable : str, optional
+            As in :meth:`SeriesResults.get_margeff`.
+
+        Returns
+        -------
+        AverageSlopes
+        """
+        with each_warning_once():
+            return self._stacked([each.get_margeff(variable) for each in self._fits])
+
+    def _stacked(self, slopes: Sequence[AverageSlopes]) -> AverageSlopes:
+        frames = [each._frame.rename(index=f"{{}}[{q:g}]".format) for q, each in zip(self.q, slopes)]
+        order = np.arange(len(frames) * len(frames[0])).reshape(len(frames), -1).T.ravel()
+        return replace(slopes[0], _frame=pd.concat(frames).iloc[order])
+
+    def _reported_slopes(self) -> AverageSlopes | None:
+        slopes = [each._reported_slopes() for each in self._fits]
+        return self._stacked(list(filter(None, slopes))) if all(slopes) else None
 
     def _state(self) -> State:
         states = [each._state() for each in self._fits]
@@ -259,6 +318,7 @@ class QuantileFan(CurveMethods, Coefficients, Results):
             names = list(each.params.index) if check_flag("basis", basis) else each._fit.problem.control_names
             tables.append(replace(each._coefficient_table(names, alpha), title=f"q = {each.q:g}"))
         with each_warning_once():
+            tables += [slopes._table(alpha)] if (slopes := self._reported_slopes()) else []
             tables.append(self._tests_table(alpha))
         notes = list(dict.fromkeys(note for each in self._fits for note in each._notes))
         notes += self._crossings() + first._data.notes()

@@ -139,7 +139,7 @@ class SeriesQuantReg(SeriesOLS):
         return QuantileFan(fits) if np.ndim(q) else fits[0]
 
     @classmethod
-    def _load(cls, state: State) -> QuantRegResults | QuantileFan:
+    def _load(cls, state: State) -> Any:
         data, model, fits = cls._saved_sample(state), cls._without_data(state["sample"]), []
         for own in (state | each for each in state.get("quantiles", [{}])):
             fit = restored_fit(
