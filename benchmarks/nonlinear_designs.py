@@ -1,4 +1,4 @@
-"""Populations with known quantile curves, probabilities and expected counts: simulated, and from real data."""
+"""Populations with known quantile curves, probabilities and expected counts: simulated and real."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -118,6 +118,10 @@ class Curve(ABC):
         """The curve less the best fit of a null with columns, with the error of that difference."""
         raise ValueError(f"{self.label} has no specification test.")
 
+    def inverse_link(self, index: Array) -> Array:
+        """What the sum of the curve and the controls passes through."""
+        return index
+
     def for_monotonicity(self) -> "Curve":
         """A curve whose first derivatives have the signs of this one's."""
         return self

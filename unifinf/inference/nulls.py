@@ -204,10 +204,11 @@ def _fitted_model(fitted: Any, axes: tuple[Axis, ...], curve: Curve) -> Parametr
     def known(points: Array) -> Array:
         return mean(params[: len(names)] @ exog(points))
 
-    if not np.allclose(mean(np.array([0.5, 2.0])), [0.5, 2.0]) and any(name in curve.held for name in names):
+    probe = np.array([0.5, 2.0])
+    if not np.allclose(mean(probe), curve.inverse_link(probe)) and any(name in curve.held for name in names):
         warn(
-            f"The fitted {type(model).__name__} model has its controls inside a nonlinear link, while they "
-            f"enter this fit linearly. The two curves differ even if the model is right, so the test can "
+            f"The fitted {type(model).__name__} model has its controls inside a nonlinear link, or another "
+            "link than this fit's. The two curves differ even if the model is right, so the test can "
             "reject for that alone.",
             InferenceWarning,
         )

@@ -66,6 +66,9 @@ class ResponseCurve(DerivedCurve):
             self._sampling = replace(sampling, pooling=pooling)
         return self._sampling
 
+    def inverse_link(self, index: Array) -> Array:
+        return self.family.response(index).mean
+
     def for_monotonicity(self) -> Curve:
         is_rising = self.family.response(np.array([-0.5 if self.family.has_pure_index else 1])).slope[0] > 0
         return self.source.for_monotonicity() if is_rising else self

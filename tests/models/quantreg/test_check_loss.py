@@ -120,7 +120,7 @@ def test_a_fan_with_groups_is_saved_tested_and_tabulated():
     assert_allclose(both.loc[0.75, ["center", "se"]], upper[["center", "se"]])
     test = fan.t_test("w1[0.75] = w1[0.25]")
     assert_allclose(test.effect, fan.params[0.75]["w1"] - fan.params[0.25]["w1"])
-    assert "w1[0.75]" in str(uif.table([fan]))
+    assert "w1{[}0.75{]}" in uif.table([fan])
     assert_allclose(again.predict(DATA), fan.fittedvalues, atol=1e-9)
     assert fan.plot(points=True, nsims=100).axes[0].get_ylabel() == "quantiles of y"
 

@@ -28,8 +28,8 @@ from unifinf.models.binscatter.results import BinscatterResults, as_spline
 from unifinf.models.glm.events import event_warnings, require_absorbable
 from unifinf.models.glm.model import likelihood_on, sample_with_events
 from unifinf.models.nonlinear import pooling
+from unifinf.models.quantreg.extremes import check_quantile, quantile_warnings, require_rows_in_memory
 from unifinf.models.quantreg.model import check_loss_on
-from unifinf.models.quantreg.tails import check_quantile, quantile_warnings, require_rows_in_memory
 from unifinf.models.regression import require_data
 from unifinf.models.series.model import SeriesOLS
 from unifinf.models.series.results import restored_fit

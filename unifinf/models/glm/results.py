@@ -68,11 +68,14 @@ class GLMResults(NonlinearResults):
     def _selected(
         self, method: str, scale: str | None, args: tuple[Any, ...], options: dict[str, Any]
     ) -> Any:
-        if scale is not None:
-            return view_of(self, _on_link=check_choice("scale", scale, ("response", "link")) == "link")
-        spec = args[0] if args else options.get("spec", "linear")
-        is_form = method == "spec_test" and not (callable(spec) or hasattr(spec, "params"))
-        return view_of(self, _on_link=True) if is_form else self
+        on_link = None if scale is None else check_choice("scale", scale, ("response", "link")) == "link"
+        if method == "spec_test":
+            spec = args[0] if args else options.get("spec", "linear")
+            if hasattr(spec, "params"):  # a fitted model gives a mean, which the test takes to the index
+                on_link = None
+            elif on_link is None and not callable(spec):
+                on_link = True
+        return self if on_link is None else view_of(self, _on_link=on_link)
 
     def _without_selection(self) -> Any:
         return super()

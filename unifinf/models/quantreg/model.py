@@ -14,14 +14,14 @@ from unifinf.data.dataset import Dataset
 from unifinf.estimators.check_loss import CheckLoss
 from unifinf.exceptions import InferenceWarning, each_warning_once, warned
 from unifinf.models.nonlinear import nonlinear_fit
-from unifinf.models.quantreg.fan import QuantileFan
-from unifinf.models.quantreg.results import QuantRegResults
-from unifinf.models.quantreg.tails import (
+from unifinf.models.quantreg.extremes import (
     check_quantile,
     quantile_warnings,
     require_rows_in_memory,
     require_tail,
 )
+from unifinf.models.quantreg.fan import QuantileFan
+from unifinf.models.quantreg.results import QuantRegResults
 from unifinf.models.series.model import SeriesOLS
 from unifinf.models.series.results import restored_fit
 from unifinf.rows.prepared import PreparedSample
