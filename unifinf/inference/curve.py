@@ -91,6 +91,7 @@ class Curve(ABC):
 
     label: str  # what sentences call it, such as "s(x)"
     outcome: str
+    quantity: str = ""  # what the curve is of, if not the outcome's mean
     by: str | None = None
     groups: pd.Index | None = None
     held: dict[str, float] = {}  # noqa: RUF012 (never mutated) the values of the other regressors, by name
@@ -117,6 +118,10 @@ class Curve(ABC):
         """The curve less the best fit of a null with columns, with the error of that difference."""
         raise ValueError(f"{self.label} has no specification test.")
 
+    def inverse_link(self, index: Array) -> Array:
+        """What the sum of the curve and the controls passes through."""
+        return index
+
     def for_monotonicity(self) -> "Curve":
         """A curve whose first derivatives have the signs of this one's."""
         return self
@@ -128,7 +133,7 @@ class DerivedCurve(Curve):
     def __init__(self, source: Curve) -> None:
         self.source = source
         self.label, self.outcome, self.held = source.label, source.outcome, source.held
-        self.by, self.groups = source.by, source.groups
+        self.by, self.groups, self.quantity = source.by, source.groups, source.quantity
         self.nbins, self.note = source.nbins, source.note
         self.caveat, self.level_caveat = source.caveat, source.level_caveat
 
