@@ -8,6 +8,7 @@ from unifinf.formula.functions import diff, lag, lead, s  # noqa: F401
 from unifinf.inference.band import Band
 from unifinf.inference.hypotheses import CurveTest
 from unifinf.inference.margins import AverageSlopes
+from unifinf.inference.turning import TurningPoint
 from unifinf.models.binscatter import Binscatter, BinscatterResults, binscatter
 from unifinf.models.causality import CausalityResults, GrangerTest, PolicyCausality, causality
 from unifinf.models.glm import GLMResults, SeriesGLM, glm
@@ -46,6 +47,7 @@ __all__ = [
     "SeriesResults",
     "Summary",
     "TrendResults",
+    "TurningPoint",
     "UnifinfWarning",
     "__version__",
     "binscatter",

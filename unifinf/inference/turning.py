@@ -79,10 +79,18 @@ class TurningPoint(Summarized):
         ----------
         alpha : float
             One less the confidence level.
+
+        Examples
+        --------
+        >>> import numpy as np, unifinf as uif
+        >>> x = np.linspace(0, 10, 500)
+        >>> y = np.random.default_rng(0).normal(size=500) - (x - 4) ** 2
+        >>> low, high = uif.series("y ~ s(x)", {"x": x, "y": y}).fit().turning_point().conf_int()
+        >>> 3 < low < 4 < high < 5
+        True
         """
-        low, high = self._axis.scale.labels(
-            self._limits(check_share("alpha", alpha)).ravel()[[0, -1]]
-        ).tolist()
+        ends = self._limits(check_share("alpha", alpha)).ravel()[[0, -1]]
+        low, high = self._axis.scale.labels(ends).tolist()
         return low, high
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -92,6 +100,15 @@ class TurningPoint(Summarized):
         ----------
         alpha : float
             One less the confidence level.
+
+        Examples
+        --------
+        >>> import numpy as np, unifinf as uif
+        >>> x = np.linspace(0, 10, 500)
+        >>> y = np.random.default_rng(0).normal(size=500) - (x - 4) ** 2
+        >>> peak = uif.series("y ~ s(x)", {"x": x, "y": y}).fit().turning_point()
+        >>> "The data show that the curve rises and then falls." in str(peak.summary())
+        True
         """
         axis, limits = self._axis, self._limits(check_share("alpha", alpha))
         what, shape = (
@@ -117,10 +134,8 @@ class TurningPoint(Summarized):
 
 
 def turning_point(curve: Curve, request: Request, kind: Extremum, nsims: int, rng: Seed) -> TurningPoint:
-    sign, generator = (
-        1 if check_choice("kind", kind, get_args(Extremum)) == "max" else -1,
-        np.random.default_rng(rng),
-    )
+    sign = 1 if check_choice("kind", kind, get_args(Extremum)) == "max" else -1
+    curve, generator = curve.for_monotonicity(), np.random.default_rng(rng)  # such as a link's index
     if len(curve.axes()) > 1:
         raise ValueError(f"A turning point is for a curve in one variable, and {curve.label} is a surface.")
     evaluation = evaluate(curve, request)

@@ -51,11 +51,35 @@ class GrangerTest(Summarized):
     _controls: str
 
     def to_frame(self) -> pd.DataFrame:
-        """The policy's lags: ``coef``, ``se``, ``pvalue``, ``robust_se``, ``robust_pvalue``."""
+        """The policy's lags: ``coef``, ``se``, ``pvalue``, ``robust_se``, ``robust_pvalue``.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> res = uif.causality("d ~ z", data, outcome="y", leads=[1, 2]).fit(nsims=99)
+        >>> round(res.granger_test(2).to_frame()["coef"].iloc[0])
+        2
+        """
         return self._coefficients.copy()
 
     def summary(self) -> Summary:
-        """The coefficients of the policy's lags, and both F tests."""
+        """The coefficients of the policy's lags, and both F tests.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> res = uif.causality("d ~ z", data, outcome="y", leads=[1, 2]).fit(nsims=99)
+        >>> "robust" in res.granger_test(2).summary().as_text()
+        True
+        """
         facts = [("Null", self.null), ("Controls", self._controls), ("No. Observations", f"{self.nobs:,}")]
         facts.append(("R-squared", f"{self.rsquared:.3f}"))
         lags = [

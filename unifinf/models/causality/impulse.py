@@ -1,11 +1,11 @@
 """The policy's average effect at each lead, by propensity weights (Angrist, Jorda and Kuersteiner 2018)."""
 
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from unifinf._checks import check_share
+from unifinf._checks import check_share, require
 from unifinf._linalg import diagonal_scale, inverse_root
 from unifinf._typing import Array, Seed
 from unifinf.covariance.hac_kernels import kernel_sum, lag_weights_of
@@ -15,7 +15,12 @@ from unifinf.inference.band import Band, interval_columns
 from unifinf.inference.process import Process
 from unifinf.inference.simulation import null_law
 from unifinf.models.causality.policy_data import PolicyData
-from unifinf.models.causality.propensity import PropensityScore
+from unifinf.models.causality.propensity import PropensityScore, check_events
+from unifinf.report.plots import axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Periods = Literal["all", "policy"]
 
@@ -24,6 +29,19 @@ _PRIOR_DF = 4
 # Overlap is poor where a choice is this many times less likely than on average, if that holds in this share
 # of the periods, or in one where the choice was made all the same.
 _UNLIKELY, _UNLIKELY_SHARE = 20, 0.02
+
+
+class _ResponseBand(Band):
+    """A band over leads, whose figure has whole periods and a line at no effect."""
+
+    def plot(self, *, pointwise: bool | None = None, ax: "Axes | None" = None, **look: Any) -> "Figure":
+        ax = axes_or_new(ax)
+        figure = super().plot(pointwise=pointwise, ax=ax, **look)
+        ax.axhline(0, color="0.35", linewidth=0.8, zorder=1)
+        ax.xaxis.set_major_locator(
+            require("matplotlib.ticker", "plot").MaxNLocator(integer=True, min_n_ticks=1)
+        )
+        return figure
 
 
 class _Lead(NamedTuple):
@@ -91,6 +109,7 @@ def impulse_band(
     score: PropensityScore,
     outcomes: list[str],
     periods: Periods,
+    cumulative: bool,
     alpha: float,
     nsims: int,
     rng: Seed,
@@ -99,20 +118,29 @@ def impulse_band(
     rows, alpha = data.chronological, check_share("alpha", alpha)
     tests = [test for test in data.tests if test[0] in outcomes]
     future = data.future()[rows][:, [data.tests.index(test) for test in tests]]
+    future = _summed(future, data.leads) if cumulative else future
     times = data.timeline.periods[data.sample.positions][rows]
     _warn_of_overlap(data, score, periods)
+    for (name, lead), outcome in zip(tests, future.T):
+        check_events(score.policy[~np.isnan(outcome)], data.sample.outcome, f" of {name} at lead {lead}")
     leads = [_lead(score, outcome, periods) for outcome in future.T]
     effects = np.array([each.effect for each in leads])
     process = Process(effects, effects, np.eye(len(leads)), _sampling(leads, times, max(data.leads)))
     law = null_law(process, np.zeros(len(leads), dtype=int), nsims=nsims, rng=rng)
-    index, critical_value = (
-        pd.MultiIndex.from_tuples(tests, names=["outcome", "lead"]),
-        law.critical_value(alpha),
-    )
+    index = pd.MultiIndex.from_tuples(tests, names=["outcome", "lead"])
+    critical_value = law.critical_value(alpha)
     frame = interval_columns(process, alpha, critical_value)
     frame = frame.set_axis(index if len(outcomes) > 1 else index.droplevel("outcome"))
-    quantity = f"effect of {data.sample.outcome}" + f" on {outcomes[0]}" * (len(outcomes) == 1)
-    return Band(frame, critical_value, alpha, quantity, len(outcomes) > 1)
+    quantity = "cumulative " * cumulative + f"effect of {data.sample.outcome}"
+    quantity += f" on {outcomes[0]}" * (len(outcomes) == 1)
+    return _ResponseBand(frame, critical_value, alpha, quantity, len(outcomes) > 1)
+
+
+def _summed(future: Array, leads: tuple[int, ...]) -> Array:
+    """Each outcome's sum up to each lead."""
+    if (np.diff(leads) != 1).any():
+        raise ValueError(f"cumulative=True needs consecutive leads, such as range(1, 9), not {list(leads)}.")
+    return future.reshape(len(future), -1, len(leads)).cumsum(axis=2).reshape(future.shape)
 
 
 def _warn_of_overlap(data: PolicyData, score: PropensityScore, periods: Periods) -> None:

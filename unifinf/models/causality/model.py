@@ -109,8 +109,14 @@ class PolicyCausality:
 
         Examples
         --------
-        >>> model = uif.causality("tightening ~ lag(inflation)", data, outcome="growth", leads=range(1, 9))
-        >>> print(model.fit().summary())
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> model = uif.causality("d ~ z", data, outcome="y", leads=range(1, 9))
+        >>> model.exog_names
+        ['Intercept', 'z']
         """
         return cls(
             formula,
@@ -178,6 +184,17 @@ class PolicyCausality:
         Returns
         -------
         CausalityResults
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> model = uif.causality("d ~ z", data, outcome="y")
+        >>> model.fit(moment=1, nsims=199).joint_pvalue
+        0.005
         """
         procedure, reason = self._procedure(method, statistic, moment)
         nsims, progress = check_integer("nsims", nsims, least=19), check_flag("progress", progress)

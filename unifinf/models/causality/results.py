@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from unifinf._checks import check_choice
+from unifinf._checks import check_choice, check_flag
 from unifinf._hints import hinted
 from unifinf._typing import Array, DataLike, Seed, SeveralPerRow, State
 from unifinf.data.formulas.recipe import Recipe
@@ -73,6 +73,17 @@ class CausalityResults(Coefficients, Results):
             ``bound_pvalue`` is the Bonferroni bound over them. ``parametric_coef`` and
             ``parametric_pvalue`` are the outcome's coefficient and Wald test when it is added to the
             score. ``nobs`` counts the periods used, and ``events`` those with the policy.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> res = uif.causality("d ~ z", data, outcome="y", leads=[1, 2]).fit(nsims=99)
+        >>> (res.to_frame()["pvalue"] < 0.05).to_dict()
+        {1: True, 2: False}
         """
         evidence, (coef, se) = self._fit.evidence, self._fit.sims.T
         used = ~np.isnan(self._data.future())
@@ -125,6 +136,21 @@ class CausalityResults(Coefficients, Results):
         ----------
         exog : DataFrame, optional
             New data; by default the estimation sample. A row with a missing value gives NaN.
+
+        Returns
+        -------
+        pandas.Series
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> res = uif.causality("d ~ z", data, outcome="y", leads=[1, 2]).fit(nsims=99)
+        >>> res.predict({"z": [-2, 2]}).round().tolist()
+        [0.0, 1.0]
         """
         if exog is None:
             return self.fittedvalues
@@ -161,6 +187,17 @@ class CausalityResults(Coefficients, Results):
         Returns
         -------
         GrangerTest
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> res = uif.causality("d ~ z", data, outcome="y", leads=[1, 2]).fit(nsims=99)
+        >>> res.granger_test(2).robust_pvalue < 0.001
+        True
         """
         return granger_test(self._data, self.model._dataset, lags, outcome, outcome_lags, lagged, controls)
 
@@ -170,6 +207,7 @@ class CausalityResults(Coefficients, Results):
         outcome: str | None = None,
         *,
         periods: Periods = "all",
+        cumulative: bool = False,
         alpha: float = 0.05,
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
@@ -187,6 +225,8 @@ class CausalityResults(Coefficients, Results):
         periods : {"all", "policy"}
             Average the effect over all periods, or over those in which the policy was used. The second needs
             no overlap where the policy is unlikely, and so suits a rare one.
+        cumulative : bool
+            The effect on the outcome's sum up to each lead: on the level, if the outcome is a change.
         alpha : float
             One less the confidence level.
         nsims, rng
@@ -215,12 +255,30 @@ class CausalityResults(Coefficients, Results):
         """
         data, rows = self._data, self._data.chronological
         names = list(data.outcomes) if outcome is None else [check_choice("outcome", outcome, data.outcomes)]
-        score = fit_score(data.sample.y[rows], data.exog[rows], data.exog_names, self.model.link)
         check_choice("periods", periods, get_args(Periods))
-        return impulse_band(data, score, names, periods, alpha, nsims, rng)
+        score = fit_score(data.sample.y[rows], data.exog[rows], data.exog_names, self.model.link)
+        return impulse_band(
+            data, score, names, periods, check_flag("cumulative", cumulative), alpha, nsims, rng
+        )
 
     def summary(self) -> Summary:
-        """The tests by lead, beside the parametric ones, and the score's coefficients."""
+        """The tests by lead, beside the parametric ones, and the score's coefficients.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> res = uif.causality("d ~ z", data, outcome="y", leads=[1, 2]).fit(nsims=99)
+        >>> "Intercept" in res.summary().as_text()
+        True
+        """
         score = self._coefficient_table(self._data.exog_names, 0.05)
         return summarize(self._data, self.model.link, self._fit, self._tests(), score)
 
@@ -241,6 +299,17 @@ class CausalityResults(Coefficients, Results):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame({"z": rng.normal(size=200)})
+        >>> data["d"] = rng.logistic(size=200) < data["z"] / 2
+        >>> data["y"] = 2.0 * data["d"].shift(1, fill_value=False) + rng.normal(size=200)
+        >>> res = uif.causality("d ~ z", data, outcome="y", leads=[1, 2]).fit(nsims=99)
+        >>> len(res.plot().axes)
+        2
         """
         panels = figures.choose_panels(which, ax)
         if "leads" in panels:
