@@ -66,6 +66,16 @@ def test_each_group_has_its_own_peak():
         res.turning_point()
 
 
+def test_a_probability_and_a_quantile_have_turning_points_too():
+    data = {"x": X, "y": HUMP + NOISE, "owns": HUMP + 2 * NOISE > 1.5}
+    fan = uif.quantreg("y ~ s(x)", data).fit(q=[0.25, 0.75])
+    logit = uif.glm("owns ~ s(x)", data, family="logit").fit()
+    for peak in (fan.turning_point(q=0.75, nsims=500), logit.turning_point(nsims=500)):
+        assert 1 < peak.conf_int()[0] < 4 < peak.conf_int()[1] < 7 and peak.pvalue < 0.01
+    with pytest.raises(ValueError, match="Say which with q="):
+        fan.turning_point()
+
+
 def test_a_discrete_variable_peaks_at_one_of_its_values():
     peak = fit(-((X.round() - 4) ** 2), "y ~ s(np.round(x), degree=0)").turning_point(nsims=100)
     assert peak.estimate == 4 and peak.conf_int() == (4, 4)

@@ -140,7 +140,8 @@ def turning_point(curve: Curve, request: Request, kind: Extremum, nsims: int, rn
         raise ValueError(f"A turning point is for a curve in one variable, and {curve.label} is a surface.")
     evaluation = evaluate(curve, request)
     if len(evaluation.parts) > 1:
-        raise ValueError(f"{curve.label} has a curve for each group of {curve.by}. Say which with group=.")
+        option = "q" if str(curve.by).split(",")[0] == "q" and "quantiles" in curve.quantity else "group"
+        raise ValueError(f"{curve.label} has a curve for each value of {curve.by}. Say which with {option}=.")
     evaluation.warn_where_thin()
     (part,), at = evaluation.parts, partial(_oriented, curve, request, sign)
     (axis,), grid = part.axes, part.points[0]

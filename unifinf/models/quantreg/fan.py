@@ -83,6 +83,7 @@ class QuantileFan(CurveMethods, Coefficients, Results):
     shape_test = selecting("shape_test", CurveMethods, "q", _Q)
     spec_test = selecting("spec_test", CurveMethods, "q", _Q)
     compare_groups = selecting("compare_groups", CurveMethods, "q", _Q)
+    turning_point = selecting("turning_point", CurveMethods, "q", _Q)
     plot = selecting("plot", CurveMethods, "q", _Q)
 
     def _selected(self, method: str, q: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:

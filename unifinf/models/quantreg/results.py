@@ -30,6 +30,7 @@ class QuantRegResults(NonlinearResults):
     shape_test = selecting("shape_test", SeriesResults, "q", _Q)
     spec_test = selecting("spec_test", SeriesResults, "q", _Q)
     compare_groups = selecting("compare_groups", SeriesResults, "q", _Q)
+    turning_point = selecting("turning_point", SeriesResults, "q", _Q)
     plot = selecting("plot", SeriesResults, "q", _Q)
 
     def _selected(self, method: str, q: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
