@@ -38,10 +38,12 @@ def choose_bins(problem: PanelProblem, dependence: Dependence) -> Counts:
     if ruled:
         counts, fit = largest_feasible(terms, counts, partial(LeastSquares().fit, problem))
         start = counts
+        # For default bands, the rule's own bins count as a doubling if the test prefers them to half as many.
+        bent = [k for k in ruled if terms[k].avoids_heaps and _half_is_rejected(problem, counts, fit, k)]
         for number in ruled:
             counts, fit = _doubled_while_better(problem, counts, fit, number)
         # The last doubling can fail to show a bias that is still large enough to spoil a band.
-        for number in (number for number in ruled if counts[number] != start[number]):
+        for number in (number for number in ruled if number in bent or counts[number] != start[number]):
             counts = _scaled(counts, number, 2 if terms[number].spec.basis == "wavelet" else 1.5)
     return counts
 
@@ -71,11 +73,23 @@ def _doubled_while_better(
             finer = LeastSquares().fit(problem, binned(problem.terms, doubled))
         except Unidentified:
             break
-        added = finer.rank - fit.rank
-        noise = max(finer.sigma2, 1e-20 * problem.scaling.y_squares / problem.nobs)
-        if added < 1 or fit.ssr - finer.ssr <= noise * added * special.fdtri(
-            added, finer.df_resid, 1 - _LEVEL
-        ):
+        if not _is_better(problem, finer, fit):
             break
         counts, fit = doubled, finer
     return counts, fit
+
+
+def _half_is_rejected(problem: PanelProblem, counts: Counts, fit: Estimate, number: int) -> bool:
+    try:
+        coarser = LeastSquares().fit(problem, binned(problem.terms, _scaled(counts, number, 0.5)))
+    except Unidentified:
+        return False
+    return _is_better(problem, fit, coarser)
+
+
+def _is_better(problem: PanelProblem, finer: Estimate, coarser: Estimate) -> bool:
+    """By the F test."""
+    if (added := finer.rank - coarser.rank) < 1:
+        return False
+    noise = max(finer.sigma2, 1e-20 * problem.scaling.y_squares / problem.nobs)
+    return bool(coarser.ssr - finer.ssr > noise * added * special.fdtri(added, finer.df_resid, 1 - _LEVEL))
