@@ -79,7 +79,7 @@ def sample_facts(sample: Sample) -> Facts:
         return facts
     if timeline.step.unit == "row":
         return [*facts, ("Time", "row order")]
-    ends = timeline.times[[int(np.argmin(timeline.periods)), int(np.argmax(timeline.periods))]].astype(str)
+    ends = [timeline.label(int(row)) for row in (timeline.periods.argmin(), timeline.periods.argmax())]
     return [*facts, ("Sample", f"{ends[0]} to {ends[1]}"), ("Time Step", str(timeline.step))]
 
 

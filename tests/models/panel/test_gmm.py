@@ -210,3 +210,10 @@ def test_an_exact_fit_is_recovered():
     data = pd.DataFrame({"id": np.repeat(np.arange(30), 6), "t": np.tile(np.arange(6), 30), "y": y.ravel()})
     res = panel("y ~ lag(y)", data).fit()
     assert res.params.iloc[0] == pytest.approx(0.5) and "The fit is exact" in words(res)
+
+
+def test_a_sharp_bend_gets_more_bins_in_the_default_fit_alone():
+    bent, straight = (simulate(1000, 7, curve=f) for f in (lambda y: 0.8 * np.tanh(y), lambda y: 0.5 * y))
+    model = panel("y ~ s(lag(y)) + x", bent)
+    assert (model.fit().nbins, model.fit(method="within").nbins) == (9, 6)
+    assert panel("y ~ s(lag(y)) + x", straight).fit().nbins == 6

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -153,3 +154,15 @@ def test_the_within_r_squared_is_a_squared_correlation_in_every_table(options):
         words(res),
     ):
         assert f"{expected:.3f}" in text[text.index("R-squared") :][:40]
+
+
+def test_persistence_and_average_slope_are_two_averages_of_a_curves_slope():
+    data = simulate(300, 6, curve=lambda y: 1.2 * np.tanh(y))
+    res = panel("y ~ s(lag(y))", data).fit()
+    rows = data.loc[res.resid.index].sort_values("past")
+    curve, slope = (res.band(grid=rows["past"], deriv=d, nsims=100).to_frame()["center"] for d in (0, 1))
+    pair = pd.DataFrame({"past": rows["past"], "curve": curve.to_numpy()})
+    past, fitted = (pair - pair.groupby(rows["id"]).transform("mean")).to_numpy().T
+    assert f"Persistence: {past @ fitted / (past @ past):.3f}" in words(res)
+    assert res.get_margeff().margeff == pytest.approx([slope.mean()])
+    assert "straight line nearest to the curve" in words(res)

@@ -53,3 +53,9 @@ def test_the_average_slope_is_the_change_in_the_band(res):
 def test_a_doubt_about_the_test_is_a_note_and_not_a_warning():
     res = uif.trend("y ~ x", simulate(2000, rho=1), bandwidth=0.2).fit()
     assert "too persistent" in res.summary().as_text()
+
+
+@pytest.mark.parametrize("step, span", [(1.0, "1871 to 1970"), (0.25, "1871 to 1895.75")])
+def test_years_stored_as_floats_print_as_years(step, span):
+    data = {"year": 1871 + step * np.arange(100), "y": np.random.default_rng(0).normal(size=100)}
+    assert f" {span} " in uif.trend("y ~ 1", data, time="year").fit().summary().as_text()

@@ -101,6 +101,11 @@ class Timeline:
     def take(self, rows: Selection) -> "Timeline":
         return Timeline(self.name, self.times[rows], self.periods[rows], self.step)
 
+    def label(self, row: int) -> str:
+        """A row's time as text. A year that is stored as a float is 1871, not 1871.0."""
+        text = str(self.times[[row]].astype(str)[0])
+        return text.removesuffix(".0") if self.times.dtype.kind == "f" else text
+
 
 class Calendar:
     """Finds, for each row, the row of the same entity some periods earlier or later."""
@@ -125,7 +130,7 @@ class Calendar:
         if self.is_unique:
             return
         row = self._rows[np.argmax(self._keys.duplicated())]
-        where = f"{self.timeline.name} = {self.timeline.times[row]}"
+        where = f"{self.timeline.name} = {self.timeline.label(int(row))}"
         if self.entity is None:
             remedy = remedy or "For a panel, pass entity=. Otherwise remove the duplicates."
         else:

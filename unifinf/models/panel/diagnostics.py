@@ -169,6 +169,11 @@ def assumptions(data: PanelData, fit: PanelFit) -> list[str]:
     if fit.method in NEED_ROLES and data.exogenous:
         why = ", as a test finds no feedback from past errors" * (fit.method == "gmm")
         notes.append(f"Taken as strictly exogenous{why}: {', '.join(data.exogenous)}.")
+    if found is not None and any(data.lags.readers.terms):
+        notes.append(
+            "The persistence is that of the straight line nearest to the curve, which weights lags far from "
+            "their entity's mean most. The average slope weights all rows alike, so they differ if it bends."
+        )
     if found is not None and found.high > 1 and not _of_interval(found):
         notes.append(
             "The 95% interval for the persistence reaches a unit root. The estimate is its midpoint."

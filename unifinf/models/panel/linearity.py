@@ -49,7 +49,16 @@ class LinearityTest(Summarized):
         return self.statistic > self.critical_value
 
     def summary(self) -> Summary:
-        """The hypotheses, the evidence and the verdict, as a table."""
+        """The hypotheses, the evidence and the verdict, as a table.
+
+        Examples
+        --------
+        >>> import numpy as np, statsmodels.api as sm, unifinf as uif
+        >>> firms = sm.datasets.grunfeld.load_pandas().data.set_index(["firm", "year"])
+        >>> res = uif.panel("invest ~ s(lag(invest), nbins=1)", np.log(firms), time_effects=True).fit()
+        >>> "not rejected at the 5% level" in res.linearity_test().summary().as_text()
+        True
+        """
         law = f"chi-squared({self.df})"
         if math.isfinite(self.df_denom):
             law = f"Hotelling({self.df}, {self.df_denom:,.0f})"

@@ -140,10 +140,18 @@ class DynamicPanel(RegressionModel):
         -------
         DynamicPanel
 
+        References
+        ----------
+        Lee, Y. (2006). Nonparametric estimation of dynamic panel models. Working paper, University of
+        Michigan.
+
         Examples
         --------
-        >>> res = panel("y ~ s(lag(y)) + x", data, entity="country", time="year").fit()  # doctest: +SKIP
-        >>> res.band(deriv=1).to_frame()  # doctest: +SKIP
+        >>> import numpy as np, statsmodels.api as sm, unifinf as uif
+        >>> firms = sm.datasets.grunfeld.load_pandas().data.set_index(["firm", "year"])
+        >>> res = uif.panel("invest ~ s(lag(invest)) + value", np.log(firms), time_effects=True).fit()
+        >>> res.nobs, len(res.effects)
+        (209, 11)
         """
         return cls(
             formula,
@@ -198,6 +206,36 @@ class DynamicPanel(RegressionModel):
         Returns
         -------
         PanelResults
+
+        References
+        ----------
+        Arellano, M. and Bond, S. (1991). Some tests of specification for panel data.
+
+        Breitung, J., Kripfganz, S. and Hayakawa, K. (2022). Bias-corrected method of moments estimators for
+        dynamic panel data models.
+
+        Dhaene, G. and Jochmans, K. (2015). Split-panel jackknife estimation of fixed-effect models.
+
+        Lee, Y. (2006). Nonparametric estimation of dynamic panel models. Working paper, University of
+        Michigan.
+
+        Examples
+        --------
+        The true coefficient is 0.5. The default finds it, and least squares with dummies does not.
+
+        >>> import numpy as np, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(size=(8, 500)) + rng.normal(size=500)  # errors and effects
+        >>> for t in range(1, 8):
+        ...     y[t] += 0.5 * y[t - 1]
+        >>> year, firm = np.indices(y.shape).reshape(2, -1)
+        >>> data = {"y": y.ravel(), "firm": firm, "year": year}
+        >>> model = uif.panel("y ~ lag(y)", data, entity="firm", time="year")
+        >>> res = model.fit()
+        >>> res.method, res.params.round(1).tolist()
+        ('gmm', [0.5])
+        >>> model.fit(bias_correction=None).params.round(1).tolist()
+        [0.3]
         """
         dataset, small_sample = require_data(self._dataset), check_flag("small_sample", small_sample)
         estimator = self._estimator(method, bias_correction, small_sample)

@@ -146,6 +146,20 @@ class PanelResults(RegressionMethods, Results):
         References
         ----------
         Arellano, M. and Bond, S. (1991). Some tests of specification for panel data.
+
+        Examples
+        --------
+        >>> import numpy as np, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(size=(8, 500)) + rng.normal(size=500)  # errors and effects
+        >>> for t in range(1, 8):
+        ...     y[t] += 0.5 * y[t - 1]
+        >>> year, firm = np.indices(y.shape).reshape(2, -1)
+        >>> data = {"y": y.ravel(), "firm": firm, "year": year}
+        >>> model = uif.panel("y ~ lag(y)", data, entity="firm", time="year")
+        >>> res = model.fit()
+        >>> res.serial_test(1).pvalue < 0.05 < res.serial_test(2).pvalue
+        True
         """
         problem, order = self._panel.problem, check_integer("order", order, 1)
         # The design of an instrumented fit has the first stage's fitted values, not the regressors.
@@ -165,6 +179,20 @@ class PanelResults(RegressionMethods, Results):
         References
         ----------
         Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+
+        Examples
+        --------
+        >>> import numpy as np, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> y = rng.normal(size=(8, 500)) + rng.normal(size=500)  # errors and effects
+        >>> for t in range(1, 8):
+        ...     y[t] += 0.5 * y[t - 1]
+        >>> year, firm = np.indices(y.shape).reshape(2, -1)
+        >>> data = {"y": y.ravel(), "firm": firm, "year": year}
+        >>> model = uif.panel("y ~ lag(y)", data, entity="firm", time="year")
+        >>> test = model.fit().overid_test()
+        >>> test.df, test.pvalue > 0.05
+        (2, True)
         """
         if self._fit.details.moments is None:
             raise Untestable(
@@ -189,6 +217,15 @@ class PanelResults(RegressionMethods, Results):
         -------
         pandas.DataFrame
             With a row for each regressor, and the columns coef, se, z, pvalue, lower and upper.
+
+        Examples
+        --------
+        >>> import numpy as np, statsmodels.api as sm, unifinf as uif
+        >>> firms = sm.datasets.grunfeld.load_pandas().data.set_index(["firm", "year"])
+        >>> res = uif.panel("invest ~ lag(invest) + value", np.log(firms), time_effects=True).fit()
+        >>> res.long_run_effects()[["coef", "se"]].round(2)
+               coef    se
+        value  0.71  0.67
         """
         frame = self._long_run(check_share("alpha", alpha))
         if frame is None:
@@ -228,6 +265,20 @@ class PanelResults(RegressionMethods, Results):
         -------
         LinearityTest
             With ``statistic``, ``pvalue``, ``critical_value``, ``df`` and ``summary()``.
+
+        References
+        ----------
+        Lee, Y. (2006). Nonparametric estimation of dynamic panel models. Working paper, University of
+        Michigan.
+
+        Examples
+        --------
+        >>> import numpy as np, statsmodels.api as sm, unifinf as uif
+        >>> firms = sm.datasets.grunfeld.load_pandas().data.set_index(["firm", "year"])
+        >>> res = uif.panel("invest ~ s(lag(invest), nbins=1)", np.log(firms), time_effects=True).fit()
+        >>> test = res.linearity_test()
+        >>> test.df, test.reject
+        (2, False)
         """
         number, alpha = term_number(self._fit.terms, term), check_share("alpha", alpha)
         return linearity(self._fit, number, alpha)
@@ -294,6 +345,14 @@ class PanelResults(RegressionMethods, Results):
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import numpy as np, statsmodels.api as sm, unifinf as uif
+        >>> firms = sm.datasets.grunfeld.load_pandas().data.set_index(["firm", "year"])
+        >>> res = uif.panel("invest ~ lag(invest) + value", np.log(firms), time_effects=True).fit()
+        >>> "Arellano-Bond AR(2)" in res.summary().as_text()
+        True
         """
         # The level of a curve is only that of the effects, so that it is zero is not tested.
         tables, notes = self._summary_tables(alpha, basis, tests_zero=False), self._notes + self._data.notes()

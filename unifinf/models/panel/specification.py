@@ -39,7 +39,16 @@ class MomentTest(Summarized):
     null: str
 
     def summary(self) -> Summary:
-        """The null hypothesis and the evidence, as a table."""
+        """The null hypothesis and the evidence, as a table.
+
+        Examples
+        --------
+        >>> import numpy as np, statsmodels.api as sm, unifinf as uif
+        >>> firms = sm.datasets.grunfeld.load_pandas().data.set_index(["firm", "year"])
+        >>> res = uif.panel("invest ~ lag(invest) + value", np.log(firms), time_effects=True).fit()
+        >>> "no correlation of order 2" in res.serial_test().summary().as_text()
+        True
+        """
         return Summary("Specification Test", [("Null", self.null)], [tests_table([self])], _columns=1)
 
 

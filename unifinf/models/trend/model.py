@@ -35,27 +35,7 @@ class LocalTrend:
     The trend is a local linear fit to the outcome less the regressors' part (equation 15), and it carries
     the intercept.
 
-    Parameters
-    ----------
-    formula : str
-        Such as ``"diff(inflation) ~ unemployment"``, or ``"y ~ 1"`` for a pure trend.
-    data : DataFrame
-        One row per period, in any order.
-    time : str, Series or array, optional
-        By default a date or period index, else the order of the rows. Absent periods and dropped rows
-        keep their place in time.
-    bandwidth : {"auto", "gcv"} or float
-        Half the width of the kernel's window, as a share of the time from the first row to the last.
-        ``"auto"`` is 0.85 times the minimiser of Mallows' Cp, and allows for autocorrelated errors.
-        ``"gcv"`` is Kim's choice, generalised cross-validation, here between 0.02 and 0.5.
-        Positively autocorrelated errors drive it to the lower limit.
-    kernel : {"epanechnikov", "biweight", "triweight", "tricube", "triangular", "uniform"}
-    subset : str, Series or array, optional
-        True for the rows to use. Lags in the formula reach beyond them.
-    freq : number or str, optional
-        One step of time. It is inferred by default.
-    missing : {"drop", "raise"}
-        What to do about rows with missing values.
+    It takes the arguments of :func:`trend`.
 
     References
     ----------
@@ -99,12 +79,47 @@ class LocalTrend:
         freq: Freq = None,
         missing: Missing = "drop",
     ) -> "LocalTrend":
-        """A smooth trend in time beside linear regressors. See :class:`LocalTrend` for the options.
+        """A smooth trend in time beside linear regressors, with a band that covers it at all dates at once.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"diff(inflation) ~ unemployment"``, or ``"y ~ 1"`` for a pure trend.
+        data : DataFrame
+            One row per period, in any order.
+        time : str, Series or array, optional
+            By default a date or period index, else the order of the rows. Absent periods and dropped rows
+            keep their place in time.
+        bandwidth : {"auto", "gcv"} or float
+            Half the width of the kernel's window, as a share of the time from the first row to the last.
+            ``"auto"`` is 0.85 times the minimiser of Mallows' Cp, and allows for autocorrelated errors.
+            ``"gcv"`` is Kim's choice, generalised cross-validation, here between 0.02 and 0.5.
+            Positively autocorrelated errors drive it to the lower limit.
+        kernel : {"epanechnikov", "biweight", "triweight", "tricube", "triangular", "uniform"}
+        subset : str, Series or array, optional
+            True for the rows to use. Lags in the formula reach beyond them.
+        freq : number or str, optional
+            One step of time. It is inferred by default.
+        missing : {"drop", "raise"}
+            What to do about rows with missing values.
+
+        Returns
+        -------
+        LocalTrend
+
+        References
+        ----------
+        Kim, K. H. (2011). Inference of the trend in a partially linear model. Working paper.
 
         Examples
         --------
-        >>> res = uif.trend("diff(inflation) ~ unemployment", data, time="date").fit()  # doctest: +SKIP
-        >>> res.natural_rate("unemployment").plot()  # doctest: +SKIP
+        Has the flow of the Nile changed?
+
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> nile = sm.datasets.nile.load_pandas().data
+        >>> res = uif.trend("volume ~ 1", nile, time="year").fit()
+        >>> bool(res.spec_test("constant").pvalue < 0.05)
+        True
         """
         return cls(
             formula,
@@ -157,6 +172,22 @@ class LocalTrend:
         Returns
         -------
         TrendResults
+
+        References
+        ----------
+        Kim, K. H. (2011). Inference of the trend in a partially linear model. Working paper.
+
+        Examples
+        --------
+        The default, and the published procedure:
+
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> nile = sm.datasets.nile.load_pandas().data
+        >>> round(uif.trend("volume ~ 1", nile, time="year").fit().bandwidth, 2)
+        0.3
+        >>> model = uif.trend("volume ~ 1", nile, time="year", bandwidth="gcv")
+        >>> round(model.fit(bias_correction=None, small_sample=False).bandwidth, 2)
+        0.04
         """
         check_choice("bias_correction", bias_correction, ("auto", "jackknife", None))
         small_sample = check_flag("small_sample", small_sample)

@@ -183,6 +183,21 @@ class TrendResults(CurveMethods, Coefficients, Results):
         Returns
         -------
         Band
+
+        References
+        ----------
+        Fieller, E. C. (1954). Some problems in interval estimation.
+
+        Kim, K. H. (2011). Inference of the trend in a partially linear model. Working paper.
+
+        Examples
+        --------
+        >>> import numpy as np, statsmodels.api as sm, unifinf as uif
+        >>> us = sm.datasets.macrodata.load_pandas().data.query("year < 2009").groupby("year").mean()
+        >>> us["inflation"] = 100 * np.log(us["cpi"]).diff()
+        >>> res = uif.trend("diff(inflation) ~ unemp", us.reset_index(), time="year").fit()
+        >>> res.natural_rate("unemp", grid=[1980, 2000]).to_frame()["center"].round(1).tolist()
+        [7.4, 5.1]
         """
         steady = SteadyState.of(name, self._sample.recipe.coding)
         held, means = self._held(at), self._held("mean")
@@ -220,6 +235,14 @@ class TrendResults(CurveMethods, Coefficients, Results):
         -------
         pandas.Series
             NaN where a value is missing and, with a warning, before or after the sample.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> nile = sm.datasets.nile.load_pandas().data
+        >>> res = uif.trend("volume ~ 1", nile, time="year").fit()
+        >>> res.predict({"year": [1880, 1960]}).round().tolist()
+        [1094.0, 873.0]
         """
         if exog is None:
             return self.fittedvalues
@@ -240,6 +263,14 @@ class TrendResults(CurveMethods, Coefficients, Results):
         Returns
         -------
         statsmodels.regression.linear_model.PredictionResults
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> nile = sm.datasets.nile.load_pandas().data
+        >>> res = uif.trend("volume ~ 1", nile, time="year").fit()
+        >>> res.get_prediction({"year": [1880, 1960]}).se_mean.round(-1).tolist()
+        [40.0, 40.0]
         """
         from statsmodels.regression.linear_model import PredictionResults
 
@@ -266,6 +297,18 @@ class TrendResults(CurveMethods, Coefficients, Results):
         ----------
         alpha : float
             One less the confidence level of the slopes' intervals.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> nile = sm.datasets.nile.load_pandas().data
+        >>> res = uif.trend("volume ~ 1", nile, time="year").fit()
+        >>> "1871 to 1970" in res.summary().as_text()
+        True
         """
         series, alpha = self._series, check_share("alpha", alpha)
         constancy, cautions = self._constancy

@@ -104,7 +104,7 @@ class TimeSeries:
 
     def label(self, row: int) -> str:
         """A row's time as text."""
-        return str(self.timeline.times[[row]].astype(str)[0]).removesuffix(".0")
+        return self.timeline.label(row)
 
     def date(self, row: int) -> str:
         """A row's time for a message, as in "year = 1990"."""
