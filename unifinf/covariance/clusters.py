@@ -25,6 +25,7 @@ from unifinf.covariance.leave_out import (
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate, FittedBlock, inflation
 from unifinf.rows.absorbed import AbsorbedDesign
+from unifinf.rows.blocks import Rows
 from unifinf.rows.needs import RowNeeds
 
 
@@ -49,6 +50,10 @@ class Clustered(Dependence):
     @property
     def ngroups(self) -> int:
         return min(count for _, count in self.units.clusters)
+
+    def sets(self, rows: Rows) -> tuple[Array, int]:
+        """Of two clusterings, the coarser."""
+        return min(self.groupings[:2], key=lambda grouping: grouping.sizes[0]).codes(rows)
 
     def meat(self, estimate: Estimate) -> Array:
         meats = [(each.sign, *_plain_meat(estimate, each)) for each in self.groupings]

@@ -8,9 +8,11 @@ from unifinf._typing import Array, Matrix
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.freedom import DegreesOfFreedom, Directions, shares_from_rows
+from unifinf.covariance.influences import Influences
 from unifinf.covariance.leave_out import exactly_fitted_rows, unseen_noise, weighted_rows
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate, FittedBlock, inflation
+from unifinf.rows.blocks import InMemory, Rows
 
 # Up to this many rows times columns every row counts in the degrees of freedom; beyond, only those whose
 # leverage is above _HEAVY_ROW.
@@ -18,11 +20,22 @@ _EXACT_ROWS = 5e5
 _HEAVY_ROW = 0.006
 
 
-class Homoskedastic(Dependence):
+class _Unclustered(Dependence):
+    is_independent = True
+
+    def sets(self, rows: Rows) -> tuple[Array, int]:
+        return np.arange(len(rows)), len(rows)
+
+    def influences(self, estimate: Estimate, small_sample: bool) -> Influences:
+        if not isinstance(estimate.blocks, InMemory):
+            raise ValueError("On Dask, method='wild' needs clusters. Leave method out, or compute the frame.")
+        return super().influences(estimate, small_sample)
+
+
+class Homoskedastic(_Unclustered):
     """cov_type "nonrobust": errors with one variance."""
 
     calibration_words = "Student's t with the residual degrees of freedom"
-    is_independent = True
 
     def pools(self, term: Term) -> bool:
         return False
@@ -37,10 +50,8 @@ class Homoskedastic(Dependence):
         return Sampling(self.published(estimate), estimate.df_resid)
 
 
-class Heteroskedastic(Dependence):
+class Heteroskedastic(_Unclustered):
     """cov_type "HC0" to "HC3" (MacKinnon and White 1985). The calibration is HC2, unless HC3 is asked for."""
-
-    is_independent = True
 
     @property
     def calibration_words(self) -> str:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import linalg, sparse
 from unifinf._linalg import covariance_root, dense, diagonal_scale, outer_sum, positive_part
 from unifinf._typing import Array, Matrix, Sparse
 from unifinf.covariance.dependence import Dependence
+from unifinf.covariance.influences import joint_influences
 from unifinf.covariance.sampling import Chunk, Loadings, Pooling, Precision, Sampling, submatrix
 from unifinf.estimators.check_loss import QuantileEstimate
 from unifinf.estimators.estimate import FittedBlock
@@ -82,10 +84,12 @@ def with_blocks(cov: Array, blocks: Sequence[Matrix]) -> Array:
 def joint_sampling(samplings: Sequence[Sampling], cov: Array) -> Sampling:
     """Each fit keeps its own precision at every point, and `cov` gives the correlations between the fits."""
     allowance = max(each.allowance for each in samplings)
+    influences = partial(joint_influences, [each.influences for each in samplings if each.influences])
+    joint = partial(Sampling, allowance=allowance, influences=influences)
     if all(each.pooling is None and not callable(each.df) for each in samplings):
         df = min(float(each.df) for each in samplings)  # type: ignore[arg-type]
-        return Sampling(with_blocks(cov, [each.cov for each in samplings]), df, allowance=allowance)
-    return Sampling(cov, pooling=Pooling(cov, _SumOfFits(samplings, cov)), allowance=allowance)
+        return joint(with_blocks(cov, [each.cov for each in samplings]), df)
+    return joint(cov, pooling=Pooling(cov, _SumOfFits(samplings, cov)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from unifinf._typing import Array, Matrix, Sparse
+from unifinf.covariance.influences import LazyInfluences, mapped_influences
 
 _CHUNK_POINTS = 64
 
@@ -115,6 +116,7 @@ class Sampling:
     unbiased_share: float = 0.5  # of e, which leaves the variance about unbiased
     pooling: Pooling | None = None
     allowance: float = 0.0  # for bias: added to the Gaussian critical value of a band or a test
+    influences: LazyInfluences | None = None  # for a wild bootstrap
 
     def df_at(self, loadings: Loadings) -> Array:
         return self.df(loadings) if callable(self.df) else np.full(len(loadings), float(self.df))
@@ -153,4 +155,5 @@ class Sampling:
         cov = matrix @ self.cov @ matrix.T
         df = (lambda loadings: rule(loadings.times(matrix))) if callable(rule) else rule
         pooling = self.pooling and self.pooling.mapped(matrix)
-        return Sampling(cov, df, self.unit, pooling=pooling, allowance=self.allowance)
+        influences = self.influences and partial(mapped_influences, matrix, self.influences)
+        return Sampling(cov, df, self.unit, pooling=pooling, allowance=self.allowance, influences=influences)

@@ -11,6 +11,7 @@ from unifinf.covariance.hac_kernels import automatic_lags, is_at_cap, is_bartlet
 from unifinf.covariance.leave_out import Calibration
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate
+from unifinf.rows.blocks import Rows
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,14 @@ class SerialCorrelation(Dependence):
     @property
     def lags(self) -> int:
         return len(self.weights) - 1
+
+    def sets(self, rows: Rows) -> tuple[Array, int]:
+        """Blocks of one more period than the lags, within any entities."""
+        assert rows.time is not None
+        blocks, count = rows.time // (self.lags + 1), self.units.span // (self.lags + 1) + 1
+        if not self.units.clusters:
+            return blocks, count
+        return rows.clusters[0] * count + blocks, self.units.clusters[0][1] * count
 
     def settled(self, pilot: Callable[[], Estimate]) -> Dependence:
         if self.lag_weights is not None:

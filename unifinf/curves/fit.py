@@ -53,7 +53,8 @@ class RegressionFit(ABC):
     @cached_property
     def sampling(self) -> Sampling:
         warned(self.dependence.warnings(), InferenceWarning)
-        return self._sampling()
+        influences = partial(self.dependence.influences, self.noise, self.small_sample)
+        return replace(self._sampling(), influences=influences)
 
     @property
     def noise(self) -> Estimate:

@@ -12,8 +12,8 @@ from unifinf._typing import Array, FilePath, KnownCurve, Seed
 from unifinf.inference.evaluation import Evaluation, Part, derivative_words, reference_words
 from unifinf.inference.grid import values_at
 from unifinf.inference.process import Process
-from unifinf.inference.simulation import null_law
 from unifinf.inference.student import limits, rounding_error
+from unifinf.inference.wild import BandMethod, law_by
 from unifinf.report import band_latex, band_plots, band_text, export
 from unifinf.report.band_text import ShownBand
 from unifinf.report.look import Look
@@ -36,8 +36,8 @@ class Band:
     Attributes
     ----------
     critical_value : float
-        The Gaussian sup-t quantile. The half-width at a point is ``se`` times the Student quantile
-        that has the point's ``df`` and the tail probability of this value; it is more on the side of
+        The sup-t quantile, on the Gaussian scale. The half-width at a point is ``se`` times the Student
+        quantile that has the point's ``df`` and the tail probability of this value; it is more on the side of
         the errors' long tail, if they are skewed. With adaptive bins it includes an allowance for bias.
     alpha : float
         One less the confidence level.
@@ -138,10 +138,12 @@ def interval_columns(process: Process, alpha: float, critical_value: float | Non
     return pd.DataFrame(columns)
 
 
-def make_band(evaluation: Evaluation, alpha: float, nsims: int, rng: Seed) -> Band:
+def make_band(
+    evaluation: Evaluation, alpha: float, nsims: int, rng: Seed, method: BandMethod = "gaussian"
+) -> Band:
     """The band that covers all parts of the evaluation at once."""
     alpha = check_share("alpha", alpha)
-    law = null_law(evaluation.process, evaluation.segments, nsims=nsims, rng=rng)
+    law = law_by(method, evaluation.process, evaluation.segments, "sup", 2, nsims, rng)
     critical_value = law.critical_value(alpha)
     evaluation.warn_where_thin()
     columns = interval_columns(evaluation.process, alpha, critical_value)

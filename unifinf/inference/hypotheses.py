@@ -14,9 +14,10 @@ from unifinf.inference.curve import Curve, Parametric
 from unifinf.inference.evaluation import Evaluation, Part, Request, evaluate, orders, overlapping_pairs
 from unifinf.inference.grid import trimmed_shares
 from unifinf.inference.misfit import misfit_for
-from unifinf.inference.simulation import Norm, NullLaw, norm_of, null_law
+from unifinf.inference.simulation import Norm, NullLaw, norm_of
 from unifinf.inference.steps import Differenced
 from unifinf.inference.student import gaussian_scores
+from unifinf.inference.wild import BandMethod, BootstrapLaw, law_by
 from unifinf.report.summary import Summarized, Summary, Table, number, pvalue
 
 Alternative = Literal["two-sided", "larger", "smaller"]
@@ -31,6 +32,7 @@ SHAPES = {
     "convex": (2, -1),
     "concave": (2, 1),
 }
+_WILD_NOTE = "The critical value and the p-value are from a wild bootstrap."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,6 +114,7 @@ class Simulation:
     alpha: float
     nsims: int
     rng: Seed
+    method: BandMethod = "gaussian"
 
     def __post_init__(self) -> None:
         check_choice("norm", self.norm, get_args(Norm))
@@ -121,8 +124,8 @@ class Simulation:
         """`sign` is that of the distances from the null that count against it, or 0 for both."""
         sides = 1 if sign else 2
         scores = gaussian_scores(evaluation.process, evaluation.values(null, "null")) * (sign or 1)
-        law = null_law(
-            evaluation.process, evaluation.segments, self.norm, sides, nsims=self.nsims, rng=self.rng
+        law = law_by(
+            self.method, evaluation.process, evaluation.segments, self.norm, sides, self.nsims, self.rng
         )
         evaluation.warn_where_thin()
         if sign:  # a point that is known to lie on the null is no evidence for or against it
@@ -138,7 +141,7 @@ class Evidence:
     simulation: Simulation
     evaluation: Evaluation
     violations: list[Array]
-    law: NullLaw
+    law: NullLaw | BootstrapLaw
 
     @property
     def statistics(self) -> list[float]:
@@ -163,7 +166,7 @@ class Evidence:
             curve.nbins,
             _title=title,
             _where=part.where(point) if self.violations[worst][point] > 0 else "none",
-            _notes=(curve.note,) if curve.note else (),
+            _notes=tuple(filter(None, (curve.note, _WILD_NOTE * (self.simulation.method == "wild")))),
         )
 
 

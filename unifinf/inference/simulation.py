@@ -86,8 +86,7 @@ def null_law(
     for start in range(0, nsims, _DRAWS_AT_ONCE):
         draws = generator.standard_normal((min(_DRAWS_AT_ONCE, nsims - start), len(root)))
         paths = _paths(chunks, root @ draws.astype(root.dtype, copy=False).T)
-        both = _extremes(paths, sides) if norm == "sup" else _root_mean_squares(paths, averaging, sides)
-        both = both.max(axis=0) if sides == 2 else both  # one side has a draw and its mirror image
+        both = norms_of_paths(paths, averaging, norm, sides)
         directions.append((both / np.sqrt(np.einsum("ij,ij->i", draws, draws))).ravel())
     nodes, weights = _binned(np.concatenate(directions))
     npoints = len(random) if norm == "sup" else 0
@@ -124,6 +123,11 @@ def _paths(chunks: list[Chunk], vectors: Array) -> Iterator[tuple[slice, Array]]
     buffer = np.empty((len(chunks[0].values), vectors.shape[1]), vectors.dtype)
     for points, columns, values in chunks:
         yield points, np.matmul(values, vectors[columns], out=buffer[: len(values)])
+
+
+def norms_of_paths(paths: Iterator[tuple[slice, Array]], averaging: Array, norm: Norm, sides: int) -> Array:
+    """A row with each draw's statistic. With one side, a second row has that of its mirror image."""
+    return _extremes(paths, sides) if norm == "sup" else _root_mean_squares(paths, averaging, sides)
 
 
 def _extremes(paths: Iterator[tuple[slice, Array]], sides: int) -> Array:
