@@ -84,13 +84,17 @@ def test_the_tests_use_it_and_agree_with_the_band():
 def test_it_is_seeded_and_survives_saving(tmp_path):
     res = uif.series("y ~ s(x)", DATA).fit("cluster", {"groups": "g"})
     res.save(tmp_path / "fit")
-    pd.testing.assert_frame_equal(uif.load(tmp_path / "fit").band(**WILD).to_frame(), res.band(**WILD).to_frame())
+    pd.testing.assert_frame_equal(
+        uif.load(tmp_path / "fit").band(**WILD).to_frame(), res.band(**WILD).to_frame()
+    )
     assert res.band(rng=1, **WILD).critical_value != res.band(**WILD).critical_value
 
 
 def test_on_dask_it_needs_clusters():
     frame = pytest.importorskip("dask.dataframe").from_pandas(DATA, 2)
-    ours, expected = (uif.series("y ~ s(x, nbins=2)", data).fit("cluster", {"groups": "g"}) for data in (frame, DATA))
+    ours, expected = (
+        uif.series("y ~ s(x, nbins=2)", data).fit("cluster", {"groups": "g"}) for data in (frame, DATA)
+    )
     assert_allclose(ours.band(**WILD).critical_value, expected.band(**WILD).critical_value)
     with pytest.raises(ValueError, match="needs clusters"):
         uif.series("y ~ s(x, nbins=2)", frame).fit().band(**WILD)

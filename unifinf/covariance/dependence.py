@@ -10,7 +10,7 @@ from scipy import sparse
 
 from unifinf._typing import Array, Facts, Matrix
 from unifinf.basis.terms import Term
-from unifinf.covariance.influences import Influences
+from unifinf.covariance.influences import SetInfluences
 from unifinf.covariance.nested import nested_parameters
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.covariance.sampling import Sampling
@@ -62,7 +62,7 @@ class Dependence(ABC):
     def sets(self, rows: Rows) -> tuple[Array, int]:
         """Each row's label among the sets that a wild bootstrap takes as independent, and their number."""
 
-    def influences(self, estimate: Estimate, small_sample: bool) -> Influences:
+    def influences(self, estimate: Estimate, small_sample: bool) -> SetInfluences:
         """With the residuals adjusted for leverage as in HC2 or HC3, if the covariance does that."""
         power = {"HC2": 0.5, "HC3": 1}.get(self.options.kind, 0.5 * small_sample)
 
@@ -71,7 +71,9 @@ class Dependence(ABC):
             return block.design.sums_by(*self.sets(block.rows), scores)
 
         periods = 0 if self.lag_weights is None else len(self.lag_weights)
-        return Influences(sparse.csr_array(estimate.blocks.sum(sums)), estimate.bread, small_sample, periods)
+        return SetInfluences(
+            sparse.csr_array(estimate.blocks.sum(sums)), estimate.bread, small_sample, periods
+        )
 
     def settled(self, pilot: Callable[[], Estimate]) -> "Dependence":
         """With any choice made that waits for residuals, which `pilot` supplies."""

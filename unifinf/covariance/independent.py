@@ -8,7 +8,7 @@ from unifinf._typing import Array, Matrix
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.freedom import DegreesOfFreedom, Directions, shares_from_rows
-from unifinf.covariance.influences import Influences
+from unifinf.covariance.influences import SetInfluences
 from unifinf.covariance.leave_out import exactly_fitted_rows, unseen_noise, weighted_rows
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate, FittedBlock, inflation
@@ -26,7 +26,7 @@ class _Unclustered(Dependence):
     def sets(self, rows: Rows) -> tuple[Array, int]:
         return np.arange(len(rows)), len(rows)
 
-    def influences(self, estimate: Estimate, small_sample: bool) -> Influences:
+    def influences(self, estimate: Estimate, small_sample: bool) -> SetInfluences:
         if not isinstance(estimate.blocks, InMemory):
             raise ValueError("On Dask, method='wild' needs clusters. Leave method out, or compute the frame.")
         return super().influences(estimate, small_sample)

@@ -9,7 +9,7 @@ from unifinf._typing import Array, Sparse
 
 
 @dataclass(frozen=True, eq=False)
-class Influences:
+class SetInfluences:
     """A set's part is `bread` times its row of `scores`. Sets are rows, clusters or blocks of periods."""
 
     scores: Sparse
@@ -18,15 +18,15 @@ class Influences:
     periods: int = 0  # in a block
 
 
-LazyInfluences = Callable[[], Influences]
+LazyInfluences = Callable[[], SetInfluences]
 
 
-def mapped_influences(matrix: Array, influences: LazyInfluences) -> Influences:
+def mapped_influences(matrix: Array, influences: LazyInfluences) -> SetInfluences:
     found = influences()
     return replace(found, bread=matrix @ found.bread)
 
 
-def joint_influences(each: Sequence[LazyInfluences]) -> Influences:
+def joint_influences(each: Sequence[LazyInfluences]) -> SetInfluences:
     """Of several fits to the same rows, so that a set has one sign in all."""
     found = [influences() for influences in each]
     if len({own.periods for own in found}) > 1:

@@ -84,7 +84,9 @@ class _SignFlips:
         variance += np.einsum("ij,ij->i", noise, noise)
         # No residual shows the noise at a point that one set fits exactly, so the draws leave it still.
         is_seen = variance > 1e-12 * process.se[points] ** 2
-        self.directions = np.hstack([directions, noise]) * np.where(is_seen, variance, np.inf)[:, None] ** -0.5
+        self.directions = (
+            np.hstack([directions, noise]) * np.where(is_seen, variance, np.inf)[:, None] ** -0.5
+        )
         self.nnoises = noise.shape[1]
         self.concentration = np.zeros(len(points))  # the sum of the sets' squared shares in the variance
         for _, columns, scores in self.sets if influences.small_sample else ():
