@@ -33,12 +33,12 @@ def scored(band: pd.DataFrame, truth: Any, sd: float) -> dict[str, float]:
     return {"covers": 100 * covers, "median width": width.median(), "largest width": width.max()}
 
 
-def binsreg_band(data: pd.DataFrame) -> pd.DataFrame:
-    """With its own bins. It has no HAC errors, and gives no band where it finds too few values."""
+def binsreg_band(data: pd.DataFrame, **settings: Any) -> pd.DataFrame:
+    """With its own bins. It has no HAC errors."""
     import binsreg
     import matplotlib.pyplot as plt
 
-    settings = {"cb": (3, 3), "nsims": NSIMS, "simsseed": 1, "noplot": True, "dfcheck": (1, 1)}
+    settings |= {"cb": (3, 3), "nsims": NSIMS, "simsseed": 1, "noplot": True, "dfcheck": (1, 1)}
     with contextlib.redirect_stdout(io.StringIO()):
         fit = binsreg.binsreg(data["y"], data["x"], cluster=data.get("g"), **settings)
     plt.close("all")
@@ -51,12 +51,13 @@ def band_trial(case: Case, method: str, rng: np.random.Generator) -> dict[str, f
     data = source.draw(rng, case[1])
     if method == "binsreg":
         try:
-            band = binsreg_band(data)
-        except (AttributeError, ValueError, np.linalg.LinAlgError):
-            return {"no band": 100}
+            band, refused = binsreg_band(data), False
+        except (AttributeError, ValueError):  # it draws no band on a heaped x, unless told to go on
+            band, refused = binsreg_band(data, masspoints="off"), True
     else:
         band = uif.series(f"y ~ s(x{BINS[method]})", data).fit(**source.fit).band(nsims=NSIMS).to_frame()
-    found = scored(band, source.truth(band.index.to_numpy()), source.sd) | {"no band": 0}
+        refused = False
+    found = scored(band, source.truth(band.index.to_numpy()), source.sd) | {"refused": 100 * refused}
     if method == "default" and rng.random() < 0.03:  # a binscatter's band is the same, so check a few
         dots = uif.binscatter("y ~ s(x)", data).fit(**source.fit).band(nsims=NSIMS).to_frame()
         found["binscatter differs"] = 100 * (not dots.equals(band))

@@ -109,7 +109,7 @@ def test_a_straight_line_in_a_panel_gives_its_coefficient(method):
 def test_it_heads_the_summary_and_shares_a_row_with_a_linear_model():
     res, ols = uif.series("y ~ s(x) + w1", DATA).fit(), smf.ols("y ~ x + w1", DATA).fit()
     slope, text = res.get_margeff().margeff[0], res.summary().as_text()
-    assert text.index("Average slope") < text.index(f"{slope:.4f}") < text.index("w1")
+    assert text.index("Average slope") < text.index(f"{slope:.3f}") < text.index("w1")
     (row,) = (line for line in uif.table([ols, res], tablefmt="text").splitlines() if line.startswith("x "))
     assert f"{ols.params['x']:.3f}" in row and f"{slope:.3f}" in row
     assert_allclose(pickle.loads(pickle.dumps(res)).get_margeff().conf_int(), res.get_margeff().conf_int())

@@ -39,7 +39,7 @@ def test_latex_compiles(results, summaries, tmp_path):
         side_by_side(results, "latex"),
         results["series"].band(grid=3).to_latex(),
     ]
-    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    preamble = r"\documentclass{article}\usepackage{booktabs}\pagestyle{empty}\begin{document}"
     (tmp_path / "paper.tex").write_text(
         "\n".join([preamble, "\\clearpage\n".join(parts), r"\end{document}"]), "utf-8"
     )

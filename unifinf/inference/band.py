@@ -60,6 +60,14 @@ class Band:
             Indexed by the grid, and first by group if there are several. The columns are ``estimate``
             (before bias correction), ``center`` (after it), ``se`` and ``df`` (of the centre), ``lower``
             and ``upper`` (uniform), and ``pointwise_lower`` and ``pointwise_upper``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> band = uif.series("income ~ s(age)", voters).fit().band(grid=[25, 45, 75])
+        >>> band.to_frame()["center"].round(1).tolist()
+        [14.6, 18.3, 13.1]
         """
         return self._frame.copy()
 
@@ -70,6 +78,14 @@ class Band:
         ----------
         f : float, array_like or callable
             A constant, one value per point, or a function with one argument per variable.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> band = uif.series("income ~ s(age)", voters).fit().band(grid=[25, 45, 75])
+        >>> band.covers(voters["income"].mean())
+        False
         """
         frame = self._frame
         values = values_at(f, frame.index.droplevel(0) if self._grouped else frame.index, "f")
@@ -94,6 +110,13 @@ class Band:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> slope = uif.series("income ~ s(age)", voters).fit().band(deriv=1, trim=0.05)
+        >>> slope.plot(xlabel="Age").savefig("slope.png")
         """
         return band_plots.plot_band(self._shown(), pointwise, ax, Look.of(look))
 
@@ -104,11 +127,27 @@ class Band:
         return self._frame.assign(piece=self._pieces)
 
     def to_csv(self, path: FilePath | None = None) -> str | None:
-        """Write :meth:`to_frame` as CSV, or return the text if there is no path."""
+        """Write :meth:`to_frame` as CSV, or return the text if there is no path.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> band = uif.series("income ~ s(age)", voters).fit().band(grid=[25, 45, 75])
+        >>> band.to_csv("band.csv")
+        """
         return export.to_csv(self._frame, path)
 
     def to_excel(self, path: FilePath, *, sheet_name: str = "band") -> None:
-        """Write :meth:`to_frame` as an Excel workbook. This needs the ``excel`` extra."""
+        """Write :meth:`to_frame` as an Excel workbook. This needs the ``excel`` extra.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> band = uif.series("income ~ s(age)", voters).fit().band(grid=[25, 45, 75])
+        >>> band.to_excel("band.xlsx")
+        """
         export.to_excel(self._frame, path, sheet_name)
 
     def to_latex(self, path: FilePath | None = None) -> str | None:
@@ -116,6 +155,13 @@ class Band:
 
         Of the default grid it shows a page's worth of points, and says so. Of a grid that was given it
         shows all, in one ``tabular`` for each page. :meth:`to_csv` has every row and column.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> band = uif.series("income ~ s(age)", voters).fit().band(grid=[25, 45, 75])
+        >>> band.to_latex("band.tex")
         """
         text = band_latex.to_latex(self._frame, self.alpha, self._grouped, self._default_grid)
         return export.delivered(text, path)

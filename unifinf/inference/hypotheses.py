@@ -79,7 +79,16 @@ class CurveTest(Summarized):
         return self.statistic > self.critical_value
 
     def summary(self) -> Summary:
-        """The hypotheses, the evidence and the verdict, as a table."""
+        """The hypotheses, the evidence and the verdict, as a table.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> res.spec_test("linear").summary().as_text().splitlines()[-1]
+        'The null is rejected at the 5% level.'
+        """
         facts = [("Null", self.null), ("Alternative", self.alternative), ("Largest violation", self._where)]
         facts += [] if self.nbins is None else [("Bins", bins_words(self.nbins))]
         tables = [self._table()]

@@ -63,6 +63,14 @@ class AverageSlopes(Summarized):
         ----------
         alpha : float
             One less the confidence level.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> res.get_margeff().conf_int().round(2)
+        array([[0.03, 0.12]])
         """
         reach = self.margeff_se * student_quantile(-special.ndtri(check_share("alpha", alpha) / 2), self.df)
         return np.column_stack([self.margeff - reach, self.margeff + reach])
@@ -74,6 +82,14 @@ class AverageSlopes(Summarized):
         ----------
         alpha : float
             One less the confidence level.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> res.get_margeff().summary_frame().iloc[0, :2].round(2).tolist()
+        [0.07, 0.02]
         """
         values = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
         return pd.DataFrame(np.column_stack(values), self._frame.index, _COLUMNS)
@@ -93,6 +109,13 @@ class AverageSlopes(Summarized):
         ----------
         alpha : float
             One less the confidence level.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> latex = res.get_margeff().summary().as_latex()
         """
         note = "Slopes are averaged over the rows. Standard errors include the sampling of the regressors."
         return Summary("Average Slopes", [("Dep. Variable", self._outcome)], [self._table(alpha)], [note])

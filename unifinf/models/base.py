@@ -35,6 +35,15 @@ class Results(ABC):
         Parameters
         ----------
         path : str or path-like
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> res.save("income.unifinf")
+        >>> uif.load("income.unifinf").params.equals(res.params)
+        True
         """
         files.save(path, self._kind, self._state(), self)
 

@@ -50,7 +50,16 @@ class Coefficients(ABC):
         return self._coefficients().copy()
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the coefficients."""
+        """The covariance matrix of the coefficients.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> print(f"{res.cov_params().loc['educ', 'educ']:.4f}")
+        0.0111
+        """
         names = self.params.index
         return pd.DataFrame(self._cov.copy(), index=names, columns=names)
 
@@ -78,6 +87,14 @@ class Coefficients(ABC):
         ----------
         alpha : float
             One less the confidence level.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> res.conf_int(0.1).loc["educ"].round(2).tolist()
+        [1.04, 1.39]
         """
         tail = check_share("alpha", alpha) / 2
         reach = -self.bse * (special.stdtrit(self._df_inference, tail) if self.use_t else special.ndtri(tail))
@@ -97,6 +114,14 @@ class Coefficients(ABC):
         -------
         statsmodels.stats.contrast.ContrastResults
             Its ``summary()`` has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> res.t_test("educ = 1").effect.round(2)
+        array([1.21])
         """
         from unifinf.models.contrasts import t_test
 
@@ -121,6 +146,14 @@ class Coefficients(ABC):
         -------
         statsmodels.stats.contrast.ContrastResults
             Its ``summary()`` has ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ + TVnews", voters).fit()
+        >>> bool(res.wald_test("educ = 0, TVnews = 0").pvalue < 0.01)
+        True
         """
         from unifinf.models.contrasts import wald_test
 
@@ -128,7 +161,16 @@ class Coefficients(ABC):
         return wald_test(self._restrictions(r_matrix), self._df_inference, use_f, scalar)
 
     def f_test(self, r_matrix: RestrictionLike) -> "Contrasts":
-        """:meth:`wald_test` with the F distribution."""
+        """:meth:`wald_test` with the F distribution.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ + TVnews", voters).fit()
+        >>> bool(res.f_test("educ = TVnews").pvalue < 0.01)
+        True
+        """
         return self.wald_test(r_matrix, use_f=True)
 
     def _restrictions(self, r_matrix: RestrictionLike) -> "Restrictions":

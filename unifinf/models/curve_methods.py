@@ -15,7 +15,6 @@ from unifinf.inference.hypotheses import Alternative, CurveTest, Shape, Simulati
 from unifinf.inference.nulls import NullModel, parametric
 from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED, Norm
 from unifinf.inference.turning import Extremum, TurningPoint, turning_point
-from unifinf.inference.wild import BandMethod
 from unifinf.models.curve_plots import CurvePlots
 
 
@@ -58,7 +57,6 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
-        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> Band:
@@ -87,9 +85,6 @@ class CurveMethods(CurvePlots):
         group : label or pair of labels, optional
             With ``s(x, by=g)``: one group's curve, or the first group's less the second's. By default
             the band covers all the groups' curves at once.
-        method : {"gaussian", "wild"}
-            Simulate the critical value from the estimate's Gaussian limit, or by a wild bootstrap. That gives
-            a random sign to the residuals of each row or cluster; with HAC errors, of each block of periods.
         nsims : int
             The number of draws behind the critical value.
         rng : int, numpy.random.Generator or None
@@ -98,10 +93,30 @@ class CurveMethods(CurvePlots):
         Returns
         -------
         Band
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+        Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+        with multi-stage samples.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> band = res.band(grid=[25, 45, 75])
+        >>> print(band.to_frame()[["center", "lower", "upper"]].round(1))
+              center  lower  upper
+        age
+        25.0    14.3   12.5   16.0
+        45.0    18.0   17.1   18.8
+        75.0    14.1   12.7   15.4
         """
         grid, at = self._read_grid(grid, at, term)
         evaluation = evaluate(self._curve(term, at), Request(deriv, grid, trim, reference, group))
-        return make_band(evaluation, alpha, nsims, rng, method)
+        return make_band(evaluation, alpha, nsims, rng)
 
     @hinted
     def sup_t_test(
@@ -118,7 +133,6 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
-        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -134,16 +148,30 @@ class CurveMethods(CurvePlots):
             With ``"larger"``, that the curve is above the null somewhere.
         norm : {"sup", "l2"}
             Measure the studentized distance by its largest value, or by its root mean square.
-        term, deriv, alpha, grid, trim, at, reference, group, method, nsims, rng
+        term, deriv, alpha, grid, trim, at, reference, group, nsims, rng
             As in :meth:`band`.
 
         Returns
         -------
         CurveTest
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+        Li, J., Liao, Z. and Gao, M. (2020). Uniform nonparametric inference for time series using Stata.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> bool(res.sup_t_test(reference="mean").reject)  # the curve is not flat
+        True
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng, method)
+        simulation = Simulation(norm, alpha, nsims, rng)
         return hypotheses.sup_t_test(self._curve(term, at), request, simulation, null, alternative)
 
     @hinted
@@ -160,7 +188,6 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
-        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -175,16 +202,29 @@ class CurveMethods(CurvePlots):
             With ``"positive"`` and ``"negative"``, the derivative whose sign is tested.
         norm : {"sup", "l2"}
             Measure the studentized violation by its largest value, or by its root mean square.
-        term, alpha, grid, trim, at, reference, group, method, nsims, rng
+        term, alpha, grid, trim, at, reference, group, nsims, rng
             As in :meth:`band`.
 
         Returns
         -------
         CurveTest
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> bool(res.shape_test("increasing").reject)  # income falls with age somewhere
+        True
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng, method)
+        simulation = Simulation(norm, alpha, nsims, rng)
         tested = shape_derivatives(shape, deriv, len(self._curve(term, at).axes()))[0]
         return hypotheses.shape_test(self._curve_to_test(term, at, tested), request, simulation, shape)
 
@@ -202,7 +242,6 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
-        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -219,16 +258,29 @@ class CurveMethods(CurvePlots):
             Compare this derivative of the two curves.
         norm : {"sup", "l2"}
             Measure the studentized distance by its largest value, or by its root mean square.
-        term, alpha, grid, trim, at, reference, group, method, nsims, rng
+        term, alpha, grid, trim, at, reference, group, nsims, rng
             As in :meth:`band`.
 
         Returns
         -------
         CurveTest
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> [bool(res.spec_test(form).reject) for form in ("linear", "cubic")]
+        [True, False]
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng, method)
+        simulation = Simulation(norm, alpha, nsims, rng)
         curve = self._curve_to_test(term, at, orders(deriv, len(self._curve(term, at).axes())))
         return hypotheses.spec_test(curve, request, simulation, parametric(spec, curve))
 
@@ -244,7 +296,6 @@ class CurveMethods(CurvePlots):
         trim: Trim = 0,
         at: At = "mean",
         reference: Reference = None,
-        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -256,19 +307,29 @@ class CurveMethods(CurvePlots):
         ----------
         norm : {"sup", "l2"}
             Measure each pair's studentized difference by its largest value, or by its root mean square.
-        term, deriv, alpha, grid, trim, at, reference, method, nsims, rng
+        term, deriv, alpha, grid, trim, at, reference, nsims, rng
             As in :meth:`band`.
 
         Returns
         -------
         CurveTest
             The joint test. Its ``pairs`` has each pair, with a p-value adjusted for their number.
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age, by=educ >= 5)", voters).fit()
+        >>> bool(res.compare_groups().reject)
+        True
         """
         grid, at = self._read_grid(grid, at, term)
-        request, simulation = (
-            Request(deriv, grid, trim, reference),
-            Simulation(norm, alpha, nsims, rng, method),
-        )
+        request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng)
         return hypotheses.compare_groups(self._curve(term, at), request, simulation)
 
     @hinted

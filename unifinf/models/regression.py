@@ -212,6 +212,14 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
         -------
         pandas.Series
             NaN where a value is missing, and for the levels of an effect that the fit left out.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> res.predict({"age": [25, 45], "educ": [6, 6]}).round(1).tolist()
+        [16.1, 19.8]
         """
         if exog is None:
             return self.fittedvalues
@@ -248,6 +256,14 @@ class RegressionMethods(CurveMethods, Coefficients, Generic[Model]):
         Returns
         -------
         statsmodels.regression.linear_model.PredictionResults
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> res.get_prediction({"age": [45], "educ": [6]}).conf_int().round(1)
+        array([[19. , 20.5]])
         """
         from statsmodels.regression.linear_model import PredictionResults
 

@@ -173,7 +173,16 @@ class Summary:
         return [short[j::half] for j in range(half)], [fact for fact in facts if fact not in short]
 
     def as_text(self) -> str:
-        """The summary as plain text."""
+        """The summary as plain text.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> summary = uif.series("income ~ s(age)", voters).fit().summary()
+        >>> summary.as_text().splitlines()[0].strip()
+        'Series Regression Results'
+        """
         width = max([_WIDTH] + [sum(table.widths()) + 2 * len(table.header) - 2 for table in self._tables])
         rule = "=" * width
         lines = [self._title.center(width), rule]
@@ -198,7 +207,16 @@ class Summary:
         return lines
 
     def as_latex(self) -> str:
-        """The summary as LaTeX. The document needs ``\\usepackage{booktabs}``."""
+        """The summary as LaTeX. The document needs ``\\usepackage{booktabs}``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> summary = uif.series("income ~ s(age)", voters).fit().summary()
+        >>> "toprule" in summary.as_latex()
+        True
+        """
         lines = [r"\begin{center}", rf"\textbf{{{escape.latex(self._title)}}}{_KEEP_TOGETHER}"]
         for number, part in enumerate(self._parts):
             lines += [_KEEP_TOGETHER if number == 1 else r"\par\medskip"] * bool(number)
@@ -214,7 +232,16 @@ class Summary:
         return "\n".join([*lines, r"\end{center}", ""])
 
     def as_html(self) -> str:
-        """The summary as HTML."""
+        """The summary as HTML.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> summary = uif.series("income ~ s(age)", voters).fit().summary()
+        >>> summary.as_html().splitlines()[1]
+        '<caption>Series Regression Results</caption>'
+        """
         parts = [part.html() if isinstance(part, Table) else self._facts_html(part) for part in self._parts]
         parts[0].insert(1, f"<caption>{escape.html(self._title)}</caption>")
         notes = [f"<p>{escape.html(note)}</p>" for note in self._notes]
@@ -231,7 +258,16 @@ class Summary:
         return [*lines, "</table>"]
 
     def as_csv(self) -> str:
-        """The summary as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
+        """The summary as CSV. Text that a spreadsheet would run gets a leading apostrophe.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> summary = uif.series("income ~ s(age)", voters).fit().summary()
+        >>> summary.as_csv().splitlines()[1]
+        'Dep. Variable,income'
+        """
         rows: list[Sequence[str]] = [[self._title], *self._facts]
         for table in self._tables:
             rows += [[], *([[table.title]] if table.title else []), table.header, *table.rows]

@@ -121,6 +121,14 @@ def load(path: FilePath) -> Any:
     ------
     ValueError
         If the file is damaged, or comes from a newer version of unifinf.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm, unifinf as uif
+    >>> voters = sm.datasets.anes96.load_pandas().data
+    >>> uif.series("income ~ s(age)", voters).fit().save("income.unifinf")
+    >>> uif.load("income.unifinf")
+    <SeriesResults: income ~ s(age); see .summary()>
     """
     with open(path, "rb") as stream:
         return _read(stream, os.fspath(path))

@@ -271,7 +271,7 @@ def test_saved_results_are_the_same(data, formula, options, tmp_path):
 def test_summary_table_and_plot(data, res):
     linear = panel("y ~ lag(y) + x", data).fit(method="iv")
     assert "GMM" in res.summary().as_latex()
-    assert "sup-t" in res.summary().as_text() and "sup-t" not in linear.summary().as_text()
+    assert "is flat" in res.summary().as_text() and "is flat" not in linear.summary().as_text()
     table = uif.table([res, linear], tablefmt="text")
     assert all(
         text in table for text in ("lag(y)", "IV in first differences", "flat", f"{res.params['x']:.3f}")

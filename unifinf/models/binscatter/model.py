@@ -111,6 +111,20 @@ class Binscatter(SeriesOLS):
         Returns
         -------
         Binscatter
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.binscatter("income ~ s(age) + educ", voters).fit()
+        >>> figure = res.plot()
+        >>> int(res.dots["nobs"].sum())
+        944
         """
         rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
         rows["freq_weights"] = freq_weights
@@ -190,6 +204,19 @@ class Binscatter(SeriesOLS):
         Returns
         -------
         BinscatterResults
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.binscatter("income ~ s(age, nbins=10)", voters).fit("HC3")
+        >>> len(res.dots)
+        10
         """
         uses_curve = check_choice("bias_correction", bias_correction, CORRECTIONS) in ("auto", "higher_order")
         spec, curve = with_defaults(require_data(self._dataset).specs[0], 0), self._curve or (3, 3)

@@ -187,6 +187,18 @@ class BinscatterResults(SeriesResults):
         Returns
         -------
         matplotlib.figure.Figure
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.binscatter("income ~ s(age) + educ", voters).fit()
+        >>> res.plot(polynomial=2, xlabel="Age").savefig("income.png")
         """
         flags = {"band": band, "intervals": intervals, "pointwise": pointwise}
         layers = Layers(**{name: check_flag(name, value) for name, value in flags.items()})

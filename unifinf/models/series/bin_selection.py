@@ -43,7 +43,14 @@ class BinSelection(Summarized):
     _facts: Facts
 
     def summary(self) -> Summary:
-        """The two choices and their constants, as a table."""
+        """The two choices and their constants, as a table.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> text = uif.select_nbins("income ~ s(age)", voters).summary().as_text()
+        """
         rows = []
         for method, name in (("rot", "rule of thumb"), ("dpi", "direct plug-in")):
             names = (method, f"{method}_bias", f"{method}_variance", "effective_nobs")
@@ -86,6 +93,18 @@ def select_nbins(
     Returns
     -------
     BinSelection
+
+    References
+    ----------
+    Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+    Microeconomics.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm, unifinf as uif
+    >>> voters = sm.datasets.anes96.load_pandas().data
+    >>> uif.select_nbins("income ~ s(age, degree=0)", voters).dpi
+    14
     """
     prepared, dependence = SeriesOLS.from_formula(formula, data, **options)._prepared(cov_type, cov_kwds)
     terms = prepared.problem.terms

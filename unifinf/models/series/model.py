@@ -130,10 +130,20 @@ class SeriesOLS(RegressionModel):
         -------
         SeriesOLS
 
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+        Li, J., Liao, Z. and Gao, M. (2020). Uniform nonparametric inference for time series using Stata.
+
         Examples
         --------
-        >>> res = series("y ~ s(x) + w", data).fit(cov_type="HAC")  # doctest: +SKIP
-        >>> res.band().to_frame()  # doctest: +SKIP
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> bool(res.spec_test("linear").reject)
+        True
+        >>> figure = res.plot()
         """
         model = cls.__new__(cls)
         rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
@@ -188,6 +198,20 @@ class SeriesOLS(RegressionModel):
         Returns
         -------
         SeriesResults
+
+        References
+        ----------
+        Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+        with multi-stage samples.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> firms = sm.datasets.grunfeld.load_pandas().data
+        >>> model = uif.series("np.log(invest) ~ s(np.log(value))", firms)
+        >>> res = model.fit("cluster", cov_kwds={"groups": "firm"})
+        >>> res.get_margeff().margeff.round(1)
+        array([1.])
         """
         correction = Correction(check_choice("bias_correction", bias_correction, CORRECTIONS))
         small_sample, use_t = check_flag("small_sample", small_sample), check_flag("use_t", use_t)

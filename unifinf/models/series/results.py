@@ -102,6 +102,13 @@ class SeriesResults(RegressionMethods, Results):
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> latex = res.summary(alpha=0.1).as_latex()
         """
         tables, notes = self._summary_tables(alpha, basis, tests_zero=True), self._notes + self._data.notes()
         if self._fit.problem.control_names or len(self._fit.terms) > 1:
