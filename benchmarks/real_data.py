@@ -33,16 +33,22 @@ def scored(band: pd.DataFrame, truth: Any, sd: float) -> dict[str, float]:
     return {"covers": 100 * covers, "median width": width.median(), "largest width": width.max()}
 
 
-def binsreg_band(data: pd.DataFrame, **settings: Any) -> pd.DataFrame:
-    """With its own bins. It has no HAC errors."""
+def binsreg_band(data: pd.DataFrame, **settings: Any) -> pd.DataFrame | None:
+    """With its own bins, or None if it gives no band. It has no HAC errors."""
     import binsreg
     import matplotlib.pyplot as plt
 
     settings |= {"cb": (3, 3), "nsims": NSIMS, "simsseed": 1, "noplot": True, "dfcheck": (1, 1)}
-    with contextlib.redirect_stdout(io.StringIO()):
-        fit = binsreg.binsreg(data["y"], data["x"], cluster=data.get("g"), **settings)
-    plt.close("all")
-    band = fit.data_plot[0].cb.dropna(subset=["cb_l"]).astype({"x": float}).set_index("x")
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            fit = binsreg.binsreg(data["y"], data["x"], cluster=data.get("g"), **settings)
+    except (IndexError, ValueError):
+        return None
+    finally:
+        plt.close("all")
+    if (band := fit.data_plot[0].cb) is None:
+        return None
+    band = band.dropna(subset=["cb_l"]).astype({"x": float}).set_index("x")
     return band.rename(columns={"cb_l": "lower", "cb_r": "upper"})
 
 
@@ -50,14 +56,15 @@ def band_trial(case: Case, method: str, rng: np.random.Generator) -> dict[str, f
     source = population(case[0])
     data = source.draw(rng, case[1])
     if method == "binsreg":
-        try:
-            band, refused = binsreg_band(data), False
-        except (AttributeError, ValueError):  # it draws no band on a heaped x, unless told to go on
+        band, refused = binsreg_band(data), False
+        if band is None:  # it draws no band on a heaped x, unless told to go on
             band, refused = binsreg_band(data, masspoints="off"), True
+        if band is None:
+            return {"refused": 100, "no band": 100}
     else:
         band = uif.series(f"y ~ s(x{BINS[method]})", data).fit(**source.fit).band(nsims=NSIMS).to_frame()
         refused = False
-    found = scored(band, source.truth(band.index.to_numpy()), source.sd) | {"refused": 100 * refused}
+    found = scored(band, source.truth(band.index.to_numpy()), source.sd) | {"refused": 100 * refused, "no band": 0}
     if method == "default" and rng.random() < 0.03:  # a binscatter's band is the same, so check a few
         dots = uif.binscatter("y ~ s(x)", data).fit(**source.fit).band(nsims=NSIMS).to_frame()
         found["binscatter differs"] = 100 * (not dots.equals(band))
