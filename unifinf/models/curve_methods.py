@@ -93,6 +93,26 @@ class CurveMethods(CurvePlots):
         Returns
         -------
         Band
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+        Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+        with multi-stage samples.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> band = res.band(grid=[25, 45, 75])
+        >>> print(band.to_frame()[["center", "lower", "upper"]].round(1))
+              center  lower  upper
+        age
+        25.0    14.3   12.5   16.0
+        45.0    18.0   17.1   18.8
+        75.0    14.1   12.7   15.4
         """
         grid, at = self._read_grid(grid, at, term)
         evaluation = evaluate(self._curve(term, at), Request(deriv, grid, trim, reference, group))
@@ -134,6 +154,20 @@ class CurveMethods(CurvePlots):
         Returns
         -------
         CurveTest
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+        Li, J., Liao, Z. and Gao, M. (2020). Uniform nonparametric inference for time series using Stata.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> bool(res.sup_t_test(reference="mean").reject)  # the curve is not flat
+        True
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
@@ -174,6 +208,19 @@ class CurveMethods(CurvePlots):
         Returns
         -------
         CurveTest
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> bool(res.shape_test("increasing").reject)  # income falls with age somewhere
+        True
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
@@ -217,6 +264,19 @@ class CurveMethods(CurvePlots):
         Returns
         -------
         CurveTest
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age) + educ", voters).fit()
+        >>> [bool(res.spec_test(form).reject) for form in ("linear", "cubic")]
+        [True, False]
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
@@ -254,6 +314,19 @@ class CurveMethods(CurvePlots):
         -------
         CurveTest
             The joint test. Its ``pairs`` has each pair, with a p-value adjusted for their number.
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.series("income ~ s(age, by=educ >= 5)", voters).fit()
+        >>> bool(res.compare_groups().reject)
+        True
         """
         grid, at = self._read_grid(grid, at, term)
         request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng)
