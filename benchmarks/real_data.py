@@ -64,7 +64,10 @@ def band_trial(case: Case, method: str, rng: np.random.Generator) -> dict[str, f
     else:
         band = uif.series(f"y ~ s(x{BINS[method]})", data).fit(**source.fit).band(nsims=NSIMS).to_frame()
         refused = False
-    found = scored(band, source.truth(band.index.to_numpy()), source.sd) | {"refused": 100 * refused, "no band": 0}
+    found = scored(band, source.truth(band.index.to_numpy()), source.sd) | {
+        "refused": 100 * refused,
+        "no band": 0,
+    }
     if method == "default" and rng.random() < 0.03:  # a binscatter's band is the same, so check a few
         dots = uif.binscatter("y ~ s(x)", data).fit(**source.fit).band(nsims=NSIMS).to_frame()
         found["binscatter differs"] = 100 * (not dots.equals(band))

@@ -213,7 +213,9 @@ def test_an_exact_fit_is_recovered():
 
 
 def test_a_sharp_bend_gets_more_bins_in_the_default_fit_alone():
-    bent, straight = (simulate(1000, 7, curve=f) for f in (lambda y: 0.8 * np.tanh(y), lambda y: 0.5 * y))
+    bent, straight = (
+        simulate(1000, 7, curve=f) for f in (lambda y: np.tanh(1.5 * y) * 0.8, lambda y: 0.5 * y)
+    )
     model = panel("y ~ s(lag(y)) + x", bent)
     assert (model.fit().nbins, model.fit(method="within").nbins) == (9, 6)
     assert panel("y ~ s(lag(y)) + x", straight).fit().nbins == 6
