@@ -1,14 +1,15 @@
 """Time and peak memory from a DataFrame to finished output, beside the peers.
 
-    python benchmarks/speed.py [peers] [scaling] [--repeats 3] [--only JOB ...] [--no-figures]
+    python benchmarks/speed.py [peers] [effects] [scaling] [--repeats 3] [--only JOB ...] [--no-figures] [--cpu]
 
 Each side of each job runs in its own process, on the same data: x ~ Beta(2, 4), Feng's quartic and three
 normal controls. Imports and making the data are not timed. After a warm-up on 2,000 rows, the time is the
 best of the repeats, or of as many as fit in 8 s if those are more; a run of over 20 s is not repeated.
-Memory is the process's peak over the first run, the data included.
+Memory is the process's peak over the first run, the data included. With --cpu the clock is the process's
+CPU time, which a busy machine disturbs less; give each library one thread then.
 
 binsreg runs with its defaults, so it draws a figure, and ours then draws one too. With --no-figures
-neither does.
+neither does. pyfixest draws none, and in the jobs with effects nor do we.
 """
 
 import argparse
@@ -32,6 +33,7 @@ from tabulate import tabulate
 CONTROLS = ["w1", "w2", "w3"]
 NSIMS = 5000
 FIGURES = "--no-figures" not in sys.argv
+CLOCK = time.process_time if "--cpu" in sys.argv else time.perf_counter
 
 
 def simulate(n: int, labels: dict[str, int]) -> pd.DataFrame:
@@ -40,6 +42,14 @@ def simulate(n: int, labels: dict[str, int]) -> pd.DataFrame:
     data["y"] = np.polyval([24, -98.8, 112.4, -44.4, 3.6], data["x"]) + 0.5 * rng.standard_normal(n)
     data["y"] += data["w1"] + data["w2"] + data["w3"]
     return pd.DataFrame(data | {name: rng.integers(count, size=n) for name, count in labels.items()})
+
+
+def workers_and_firms(n: int, labels: dict[str, int]) -> pd.DataFrame:
+    """Workers `a` for ten periods, in firms `b` on a ring. Each period 5% move, by at most 50 places."""
+    rng, shape = np.random.default_rng(1), (n // 10, 10)
+    moves = rng.integers(-50, 51, shape) * (rng.random(shape) < 0.05)
+    moves[:, 0] = rng.integers(labels["b"], size=len(moves))
+    return simulate(n, {}).assign(a=np.arange(n) // 10, b=moves.cumsum(axis=1).ravel() % labels["b"])
 
 
 def formula(options: str = "") -> str:
@@ -99,12 +109,33 @@ def our_absorbed_series(data: pd.DataFrame) -> int:
     return res.nbins
 
 
+def our_effects(data: pd.DataFrame, clusters: list[str], bins: str = "") -> int:
+    import unifinf as uif
+
+    res = uif.binscatter(formula(bins), data, absorb=["a", "b"]).fit("cluster", {"groups": clusters})
+    res.band(nsims=NSIMS).to_frame()
+    return len(res.bse) - len(CONTROLS)
+
+
+def pyfixest(data: pd.DataFrame, clusters: list[str], lsmr: bool = False) -> int:
+    import pyfixest as pf
+
+    fit = pf.feols(
+        f"y ~ C(bin) + {' + '.join(CONTROLS)} | a + b",
+        data.assign(bin=pd.qcut(data["x"], 20, labels=False)),
+        vcov={"CRV1": "+".join(clusters)},
+        **({"demeaner": pf.LsmrDemeaner()} if lsmr else {}),
+    )
+    return len(fit.se()) + 1 - len(CONTROLS)
+
+
 class Job(NamedTuple):
     rows: int
     ours: Callable[[Any], int]
     peer: Callable[[Any], int] | None = None
     target: str = ""
     labels: dict[str, int] | None = None
+    design: Callable[[int, dict[str, int]], pd.DataFrame] = simulate
 
 
 FIFTY = partial(our_binscatter, bins=", nbins=50"), partial(binsreg, nbins=50)
@@ -117,6 +148,25 @@ PEERS = {
     "1M, 50 bins, intervals at the dots": Job(10**6, our_intervals, binscatter_intervals, "1x"),
     "1M, spline, HAC": Job(10**6, our_hac, statsmodels_hac, "5x"),
     "1,000, bins chosen": Job(1000, our_binscatter, binsreg, "3x"),
+}
+
+
+def twenty_bins(*clusters: str, lsmr: bool = False) -> tuple[Callable[[Any], int], Callable[[Any], int]]:
+    ours = partial(our_effects, clusters=list(clusters), bins=", nbins=20")
+    return ours, partial(pyfixest, clusters=list(clusters), lsmr=lsmr)
+
+
+CROSSED, FEWER, FIRMS = {"a": 50_000, "b": 500}, {"a": 10_000, "b": 500}, {"b": 10_000}
+BY_A, BY_BOTH = partial(our_effects, clusters=["a"]), partial(our_effects, clusters=["a", "b"])
+ABSORBED = {
+    "1M, crossed effects, 20 bins": Job(10**6, *twenty_bins("a"), "2.5x", CROSSED),
+    "1M, workers and firms, 20 bins": Job(
+        10**6, *twenty_bins("a", lsmr=True), "1x", FIRMS, workers_and_firms
+    ),
+    "200k, two-way clusters, 20 bins": Job(200_000, *twenty_bins("a", "b"), "2 s, 500 MB", FEWER),
+    "1M, crossed effects, bins chosen": Job(10**6, BY_A, labels=CROSSED),
+    "1M, workers and firms, bins chosen": Job(10**6, BY_A, labels=FIRMS, design=workers_and_firms),
+    "200k, two-way clusters, bins chosen": Job(200_000, BY_BOTH, labels=FEWER),
 }
 SCALING = {
     "10M, bins chosen": Job(10**7, our_binscatter, target="15 times 1M, 3 GB"),
@@ -133,7 +183,7 @@ def measure(job: Job, side: str, repeats: int) -> dict[str, float]:
     run = getattr(job, side)
 
     def table(rows: int, labels: dict[str, int]) -> Any:
-        data = simulate(rows, labels)
+        data = job.design(rows, labels)
         return __import__("polars").from_pandas(data) if run is binscatter_intervals else data
 
     times: list[float] = []
@@ -143,9 +193,9 @@ def measure(job: Job, side: str, repeats: int) -> dict[str, float]:
         run(table(2000, dict.fromkeys(job.labels or {}, 200)))
         data = table(job.rows, job.labels or {})
         while (len(times) < repeats or sum(times) < 8) and max(times, default=0) < 20:
-            start = time.perf_counter()
+            start = CLOCK()
             bins = run(data)
-            times.append(time.perf_counter() - start)
+            times.append(CLOCK() - start)
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
             if pyplot := sys.modules.get("matplotlib.pyplot"):
                 pyplot.close("all")
@@ -155,6 +205,7 @@ def measure(job: Job, side: str, repeats: int) -> dict[str, float]:
 def in_own_process(name: str, side: str, repeats: int) -> dict[str, float]:
     command = [sys.executable, __file__, "--measure", name, side, "--repeats", str(repeats)]
     command += [] if FIGURES else ["--no-figures"]
+    command += ["--cpu"] * (CLOCK is time.process_time)
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         print(f"{name}, {side}: failed with status {done.returncode}\n{done.stderr[-500:]}", file=sys.stderr)
@@ -176,18 +227,21 @@ def row(name: str, job: Job, repeats: int, with_peer: bool) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["peers", "scaling"])
+    parser.add_argument("parts", nargs="*", default=["peers", "effects", "scaling"])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="*", help="jobs whose names hold one of these")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--no-figures", action="store_true")
+    parser.add_argument("--cpu", action="store_true")
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.measure:
-        print(json.dumps(measure((PEERS | SCALING)[args.measure[0]], args.measure[1], args.repeats)))
+        print(
+            json.dumps(measure((PEERS | ABSORBED | SCALING)[args.measure[0]], args.measure[1], args.repeats))
+        )
         return
     for part in args.parts:
-        jobs = {"peers": PEERS, "scaling": SCALING}[part]
+        jobs = {"peers": PEERS, "effects": ABSORBED, "scaling": SCALING}[part]
         chosen = [name for name in jobs if not args.only or any(text in name for text in args.only)]
         rows = [row(name, jobs[name], args.repeats, not args.no_peers) for name in chosen]
         print(tabulate(rows, "keys", "rst", floatfmt=".5g"))

@@ -32,7 +32,7 @@ class Effects:
         self.level_weights = self.summing @ self.weights
         between, rest = self.cross_products(self.weights)
         self._shares = rows_times(1 / self.level_weights[: self.counts[0]], between)
-        self._system = SchurComplement(rest, between, self._shares, is_laplacian=len(codes) == 2)
+        self._system = SchurComplement(rest, between, self._shares, self.counts[1:])
 
     def cross_products(self, weights: Array) -> tuple[Sparse, Sparse]:
         """The weighted cross products of the smaller effects' dummies with the largest's, and their own."""

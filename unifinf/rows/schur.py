@@ -5,29 +5,26 @@ connected. If they are not, as with workers and firms, the steps run to thousand
 links keeps a sparse factor small.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import spilu, splu
 
 from unifinf._linalg import indicator
 from unifinf._typing import Array, Sparse
+from unifinf.rows.sparse_factors import Factoring, Solver
 
 _MAX_STEPS, _REFINEMENTS = 20_000, 6
-# A system that a trial solves in this many steps is not worth factoring.
-_TRIAL_STEPS = 60
-# The most entries that the system, or its triangular factor, may have.
+# A trial counts the steps that a solution takes. With few, no factor is considered. If it runs out, the
+# count is taken to be twenty times its limit.
+_FEW_STEPS, _TRIAL_STEPS = 25, 150
+# The most entries that a triangular factor may have.
 _MAX_ENTRIES = 2**24
 # Work is cut up so that it stays in the processor's cache.
 _COLUMNS_AT_ONCE, _LEVELS_AT_ONCE = 32, 4096
-# For a positive definite matrix: no pivoting, so that the factor has the pattern that was counted.
-_SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-
-Solver = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +34,7 @@ class SchurComplement:
     rest: Sparse  # the weighted cross products of the smaller effects' dummies
     between: Sparse  # those of the largest effect's with them
     shares: Sparse  # the same, over the weight of the largest effect's level
-    is_laplacian: bool  # of a graph, as with two effects: then it lacks one rank for each connected part
+    counts: Sequence[int]  # the levels of each smaller effect
 
     @cached_property
     def _weights(self) -> Array:
@@ -62,16 +59,34 @@ class SchurComplement:
     def solve(self, target: Array, sums: Array) -> Array:
         """The solution of least weighted length, to 1e-12 of the raw `sums` that the target came from."""
         enough, result = self._tolerance(target, sums), np.empty(target.shape)
+        factor = self.factor(target.shape[1])
         for start in range(0, target.shape[1], _COLUMNS_AT_ONCE):
             some = slice(start, start + _COLUMNS_AT_ONCE)
-            near, residual = self._refine(target[:, some], enough[some])
-            if (rest := self._iterate(residual, enough[some], _MAX_STEPS)) is None:
+            near, residual = self._refine(factor, target[:, some], enough[some])
+            rest, steps = self._iterate(residual, enough[some], _MAX_STEPS)
+            if steps == _MAX_STEPS:
                 raise ValueError(
                     "The absorbed effects could not be separated: their levels are linked too weakly. Absorb "
                     "fewer effects, or keep the largest well-connected part of the sample."
                 )
             result[:, some] = near + rest
-        return result
+        parts, weights = self._parts, self._weights
+        means = indicator(parts, parts.max() + 1, weights / np.bincount(parts, weights)[parts]) @ result
+        return result - means[parts]
+
+    @cached_property
+    def _parts(self) -> Array:
+        """Each effect's levels, by the connected parts that they form with the largest effect's.
+
+        A constant added to one part changes no fitted value.
+        """
+        linking, found = self._movers[2], [np.array([-1])]
+        for stop, count in zip(np.cumsum(self.counts), self.counts):
+            own = linking[:, stop - count : stop].tocoo()
+            graph = sparse.coo_matrix((own.data, (own.col, count + own.row)), (sum(own.shape),) * 2)
+            labels = csgraph.connected_components(graph, directed=False)[1][:count]
+            found.append(found[-1].max() + 1 + np.unique(labels, return_inverse=True)[1])
+        return np.concatenate(found[1:])
 
     @cached_property
     def _movers(self) -> tuple[Sparse, Sparse, Sparse]:
@@ -91,100 +106,78 @@ class SchurComplement:
     def _tolerance(self, target: Array, sums: Array) -> Array:
         return 1e-24 * np.maximum(self._sizes(target), self._sizes(sums))
 
-    def _refine(self, target: Array, enough: Array) -> tuple[Array, Array]:
+    def _refine(self, factor: Solver | None, target: Array, enough: Array) -> tuple[Array, Array]:
         """What iterative refinement with the factors, if there are any, finds, and its residual."""
         solution, residual = np.zeros(target.shape), target.copy()
         for _ in range(_REFINEMENTS):
-            if (self._sizes(residual) <= enough).all() or self.factor is None:
+            if factor is None or (self._sizes(residual) <= enough).all():
                 break
-            step = self.factor(residual)
+            step = factor(residual)
             left = residual - self._times(step)
             gains = self._sizes(left) < self._sizes(residual)
             solution[:, gains] += step[:, gains]
             residual[:, gains] = left[:, gains]
         return solution, residual
 
-    def _iterate(self, target: Array, enough: Array, steps: int) -> Array | None:
-        """Preconditioned conjugate gradients, for several columns at once. None if the steps run out."""
-        solution, residual, scale = np.zeros(target.shape), target.copy(), self._weights[:, None]
-        direction, size = residual / scale, self._sizes(residual)
-        for _ in range(steps):
-            if not (active := size > enough).any():
-                return solution
+    @cached_property
+    def _diagonal(self) -> Array:
+        """The matrix's own, kept clear of zero. A large firm with few movers has a small one."""
+        rest, transposed, shares = self._movers
+        return rest.diagonal() - transposed.T.multiply(shares).sum(axis=0) + 1e-4 * self._weights
+
+    def _iterate(self, target: Array, enough: Array, steps: int) -> tuple[Array, int]:
+        """Preconditioned conjugate gradients for several columns at once, and the steps that they took."""
+        solution, direction, residual = np.zeros(target.shape), np.zeros(target.shape), target.copy()
+        size = np.ones(len(enough))
+        for taken in range(steps):
+            if not (active := self._sizes(residual) > enough).any():
+                return solution, taken
+            descent = residual / self._diagonal[:, None]
+            previous, size = size, np.einsum("ij,ij->j", residual, descent)
+            direction *= np.divide(size, previous, out=np.zeros_like(size), where=active)
+            direction += descent
             image = self._times(direction)
             curvature = np.einsum("ij,ij->j", direction, image)
             step = np.divide(size, curvature, out=np.zeros_like(size), where=active)
             solution += step * direction
             residual -= step * image
-            previous, size = size, self._sizes(residual)
-            kept = np.divide(size, previous, out=np.zeros_like(size), where=active)
-            direction = residual / scale + kept * direction
-        return None
+        return solution, steps
+
+    def factor(self, columns: int) -> Solver | None:
+        """A solver by sparse factors, if that is quicker for so many columns and is not too large."""
+        if "_solver" in vars(self):
+            return self._solver
+        if self._steps <= _FEW_STEPS or self._factoring is None:
+            return None
+        # A fit solves for a few columns first, and for dozens later.
+        return self._solver if self._factoring.work < max(columns, 32) * self._work_per_column else None
 
     @cached_property
-    def factor(self) -> Solver | None:
-        """A solver by sparse factors, unless it is not needed or would be too large."""
+    def _steps(self) -> int:
         trial = np.random.default_rng(0).standard_normal((len(self._weights), 1))
         target = self._times(trial)
-        if self._iterate(target, self._tolerance(target, self.rest @ trial), _TRIAL_STEPS) is not None:
-            return None
-        if np.square(np.diff(self.between.indptr), dtype=float).sum() > 4 * _MAX_ENTRIES:
-            return None
+        steps = self._iterate(target, self._tolerance(target, self.rest @ trial), _TRIAL_STEPS)[1]
+        return steps if steps < _TRIAL_STEPS else 20 * steps
+
+    @property
+    def _work_per_column(self) -> int:
+        """The multiplications that conjugate gradients take."""
+        return self._steps * (sum(each.nnz for each in self._movers) + 10 * len(self._weights))
+
+    @cached_property
+    def _factoring(self) -> Factoring | None:
+        """Of the matrix made regular, unless the matrix itself could be too large to form."""
         rest, transposed, shares = self._movers
-        matrix = sparse.csr_array(rest - transposed @ shares)
-        count, parts = csgraph.connected_components(matrix, directed=False)
-        # Tying down one level of each connected part leaves a Laplacian's solutions exact. More effects
-        # have redundancies that no graph shows. A ridge covers those, and refinement undoes its error.
-        ties = np.full(len(parts), 0.0 if self.is_laplacian else 1e-11)
-        ties[np.unique(parts, return_index=True)[1]] += self.is_laplacian
-        solve = bounded_solver(sparse.csr_array(matrix + sparse.diags(ties * self._weights)), _MAX_ENTRIES)
-        if solve is None or not self.is_laplacian:
-            return solve
-        means = indicator(parts, count, self._weights / np.bincount(parts, self._weights)[parts])
+        partners = transposed.sign() @ np.diff(shares.indptr)
+        if np.minimum(partners, len(partners)).sum() > 4 * _MAX_ENTRIES:
+            return None
+        # Tying down one level of each part leaves the solutions exact. Three effects can have redundancies
+        # that the parts do not show. A ridge covers those, and refinement undoes its error.
+        ties = np.full(len(partners), 1e-11 * (len(self.counts) > 1))
+        ties[np.unique(self._parts, return_index=True)[1]] = 1
+        return Factoring(sparse.csr_array(rest + sparse.diags(ties * self._weights) - transposed @ shares))
 
-        def centred(values: Array) -> Array:
-            found = solve(values)
-            return found - (means @ found)[parts]
-
-        return centred
-
-
-def bounded_solver(matrix: Sparse, most: int) -> Solver | None:
-    """SuperLU's solver for a positive definite matrix, unless its factor would have over `most` entries."""
-    if matrix.nnz > most:
-        return None
-    matrix = sparse.csc_matrix((matrix.data, matrix.indices, matrix.indptr), matrix.shape)  # short indices
-    # scipy gives a minimum degree order only with a factor, so ask for one that drops every entry.
-    pattern = abs(matrix).sign() + len(matrix.indptr) * sparse.identity(matrix.shape[0], format="csc")
-    order = np.argsort(spilu(pattern, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC).perm_c)
-    ordered = matrix[order][:, order]
-    if not factor_fits(ordered, most):
-        return None
-    try:
-        factors = splu(ordered, "NATURAL", **_SYMMETRIC)
-    except (RuntimeError, MemoryError):  # a link of next to no weight can round a pivot to zero
-        return None
-    places = np.argsort(order)
-    return lambda values: factors.solve(values[order])[places]
-
-
-def factor_fits(matrix: Sparse, most: int) -> bool:
-    """Whether the Cholesky factor of a symmetric matrix has at most so many entries below its diagonal.
-
-    A column has its own entries, and those of the columns whose first entry it is. Each set of entries is
-    merged into a larger one and never copied, so counting them is far quicker than computing them.
-    """
-    upper, total = sparse.triu(matrix, 1, "csr"), 0
-    inherited: dict[int, set[int]] = {}
-    for column in range(matrix.shape[0]):
-        entries = inherited.pop(column, set())
-        entries.discard(column)
-        entries.update(upper.indices[upper.indptr[column] : upper.indptr[column + 1]].tolist())
-        if (total := total + len(entries)) > most:
-            return False
-        if entries:
-            parent = min(entries)
-            smaller, larger = sorted([entries, inherited.get(parent, set())], key=len)
-            larger |= smaller
-            inherited[parent] = larger
-    return True
+    @cached_property
+    def _solver(self) -> Solver | None:
+        assert self._factoring is not None
+        return self._factoring.solver(min(_MAX_ENTRIES, self._work_per_column / 2))
