@@ -1,6 +1,6 @@
 """Time and peak memory from a DataFrame to finished output, beside the peers.
 
-    python benchmarks/speed.py [peers] [effects] [scaling] [--repeats 3] [--only JOB ...] [--no-figures] [--cpu]
+    python benchmarks/speed.py [peers] [effects] [scaling] [--repeats 3] [--only JOB ...] [--cpu]
 
 Each side of each job runs in its own process, on the same data: x ~ Beta(2, 4), Feng's quartic and three
 normal controls. Imports and making the data are not timed. After a warm-up on 2,000 rows, the time is the

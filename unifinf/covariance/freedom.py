@@ -89,20 +89,14 @@ class DegreesOfFreedom:
     gain: float = 1.0  # what overlapping windows gain over disjoint ones
 
     @cached_property
-    def _squared_gram(self) -> Array:
-        if not self.estimate.is_weighted:
-            return self.estimate.hessian
-        return self.estimate.blocks.sum(lambda block: block.design.gram(block.weights**2))
-
-    @cached_property
     def _squared_lengths(self) -> Array:
         """The quadratic form that gives the sum of the a_i^2 from a point's loadings."""
-        return self.estimate.bread @ self._squared_gram @ self.estimate.bread.T
+        return self.estimate.bread @ self.estimate.squared_gram @ self.estimate.bread.T
 
     def __call__(self, loadings: Loadings) -> Array:
         lengths = np.sqrt(np.maximum(loadings.quadratic(self._squared_lengths), 1e-300))
         directions = Directions(
-            loadings, self.estimate.bread, lengths, np.sqrt(np.diag(self._squared_gram)), self.exact
+            loadings, self.estimate.bread, lengths, np.sqrt(np.diag(self.estimate.squared_gram)), self.exact
         )
         heavy, squares = self.heavy_shares(directions) / self.overlap
         concentration = squares + self.light_share * np.maximum(1 - heavy, 0) ** 2

@@ -63,7 +63,9 @@ class Heteroskedastic(Dependence):
         def shares(directions: Directions) -> Array:
             return heavy.sum(lambda regressors: shares_from_rows(directions, regressors, None))
 
-        totals, heavy = estimate.blocks.sum_and_keep(sums)
+        # The degrees of freedom will need the squared Gram matrix, which can share this pass.
+        blocks = estimate.blocks
+        (totals, heavy), _ = blocks.together(lambda: blocks.sum_and_keep(sums), lambda: estimate.squared_gram)
         meat, light, unseen = totals
         df = DegreesOfFreedom(estimate, shares, light / estimate.layout.size, unseen, exact)
         return Sampling(estimate.sandwich(meat + unseen_noise(estimate, unseen)), df)

@@ -93,7 +93,7 @@ class LocalVariance:
     sums: ResidualSums
 
     @cached_property
-    def _of_weight(self) -> tuple[float, float]:
+    def of_weight(self) -> tuple[float, float]:
         """(a, b), with w e^2 proportional to a w + b on average, from two moments of the whole sample."""
         (count, weight, squared), (first, second) = self.sums.seen.sum(axis=1), self.sums.squares.sum(axis=1)
         if count * squared <= (1 + 1e-9) * weight**2 or first == 0:
@@ -104,7 +104,7 @@ class LocalVariance:
 
     def _expected(self, sums: Array, power: int) -> Array:
         """From sums of 1, w and w^2, those of w^power (a w + b)."""
-        a, b = self._of_weight
+        a, b = self.of_weight
         return a * sums[power + 1] + b * sums[power]
 
     @cached_property
@@ -145,7 +145,7 @@ class LocalVariance:
     @cached_property
     def df(self) -> Array:
         """The degrees of freedom of `variance`: the rows behind it, fewer if their weights differ."""
-        (a, b), (count, weight, squared) = self._of_weight, map(self._near.sums, self.sums.seen)
+        (a, b), (count, weight, squared) = self.of_weight, map(self._near.sums, self.sums.seen)
         concentration = a * a * squared + 2 * a * b * weight + b * b * count
         return np.maximum((a * weight + b * count) ** 2 / np.maximum(concentration, 1e-300), 1)
 
@@ -165,7 +165,7 @@ class LocalVariance:
     def of_rows(self, block: FittedBlock) -> Array:
         """The variance of each row's score."""
         variance, weights = self.variance[self.strips.place(block.rows).codes], block.design.weights
-        a, b = self._of_weight
+        a, b = self.of_weight
         return variance if weights is None else variance * weights * (a * weights + b)
 
 

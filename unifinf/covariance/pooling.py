@@ -12,18 +12,18 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from unifinf._linalg import dense, positive_part
-from unifinf._typing import Array, Matrix
+from unifinf._linalg import positive_part
+from unifinf._typing import Array
 from unifinf.basis.terms import Term
 from unifinf.covariance.asymmetry import StripInfluence, with_asymmetry
 from unifinf.covariance.dependence import Dependence
-from unifinf.covariance.local_variance import LocalVariance, ResidualSums, local_variance
+from unifinf.covariance.local_variance import LocalVariance, ResidualSums
+from unifinf.covariance.neighbours import Neighbours, score_variances
 from unifinf.covariance.sampling import Loadings, Pooling, Precision, Sampling, dense_chunks
 from unifinf.estimators.estimate import Estimate, FittedBlock
 from unifinf.rows.design import Layout
-from unifinf.rows.strips import Placement, Strips
+from unifinf.rows.strips import Placement
 
-_STRIPS = 200
 # With clusters or windows the working model is worth this many degrees of freedom.
 _PRIOR_DF = 8
 # The correlation is fitted at these quantiles of x, where the leave-out variance is steadiest.
@@ -33,16 +33,19 @@ _UNSEEN_SHARE = 0.3
 
 
 def pooled(
-    sampling: Sampling, dependence: Dependence, estimate: Estimate, terms: Sequence[Term], number: int
+    sampling: Sampling,
+    dependence: Dependence,
+    estimate: Estimate,
+    terms: Sequence[Term],
+    number: int,
+    neighbours: Neighbours | None = None,
 ) -> Sampling:
     """The leave-out sampling of an estimate, steadied for the curve of one term."""
-    strips = [Strips.of(terms, number, _STRIPS, axis) for axis in range(terms[number].ndim)]
-    regressors, *sums = estimate.blocks.sum(partial(_strip_sums, strips))
-    local = [local_variance(each, ResidualSums(*found)) for each, found in zip(strips, sums)]
-    regressors, weights = dense(regressors), local[0].sums.counts[1]
-    rows = estimate.sandwich(estimate.blocks.sum(lambda block: block.design.gram(_variances(local, block))))
+    neighbours = neighbours or Neighbours.of(estimate, terms, number)
+    local, regressors, rows = neighbours.local, neighbours.regressors, estimate.sandwich(neighbours.meat)
+    weights = local[0].sums.counts[1]
     influence = _Influence(local[0], estimate.bread @ (regressors.T / np.maximum(weights, 1e-300)))
-    shaped = partial(with_asymmetry, estimate, StripInfluence(strips[0], influence.matrix, weights))
+    shaped = partial(with_asymmetry, estimate, StripInfluence(local[0].strips, influence.matrix, weights))
     if dependence.is_independent:
         return shaped(replace(sampling, pooling=Pooling(rows, partial(_independent, rows, influence))))
     common = positive_part(estimate.sandwich(dependence.meat(_with_common_errors(estimate, local))))
@@ -74,25 +77,12 @@ def lacks_events(sampling: Sampling, estimate: Estimate, number: int) -> bool:
     return bool(((np.min(sums.events(), axis=0) < 3) & (sums.counts[0] >= 10)).any())
 
 
-def _strip_sums(strips: list[Strips], block: FittedBlock) -> tuple[Matrix | ResidualSums, ...]:
-    """The weighted regressors by the first variable's strips, then the residuals by each variable's."""
-    placed = [each.place(block.rows) for each in strips]
-    regressors = block.design.sums_by(placed[0].codes, placed[0].count, block.weights)
-    return regressors, *(ResidualSums.of(block, each, block.total_leverage) for each in placed)
-
-
-def _variances(local: list[LocalVariance], block: FittedBlock) -> Array:
-    """Of the scores. On a surface, the largest that the neighbours along any one variable show."""
-    each = [variance.of_rows(block) for variance in local]
-    return each[0] if len(each) == 1 else np.max(each, axis=0)
-
-
 def _with_common_errors(estimate: Estimate, local: list[LocalVariance]) -> Estimate:
     """The estimate with every error one standard deviation above zero, so perfectly correlated."""
 
     def replaced(block: FittedBlock) -> FittedBlock:
         block = copy.copy(block)
-        block.resid = np.sqrt(_variances(local, block)) / block.weights
+        block.resid = np.sqrt(score_variances(local, block)) / block.weights
         return block
 
     result = copy.copy(estimate)

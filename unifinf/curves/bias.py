@@ -29,17 +29,26 @@ class Correction:
         self, estimator: Estimator, of_center: Estimator, problem: Problem, terms: list[Term]
     ) -> tuple[Solution, Solution]:
         """The fit of the terms, and the corrected fit, whose estimator may correct a bias of its own."""
-        plain = Solution(problem, terms, estimator.fit(problem, terms))
+        plain, center = problem.source.together(
+            lambda: Solution(problem, terms, estimator.fit(problem, terms)),
+            lambda: self._corrected(estimator, of_center, problem, terms),
+        )
+        return plain, center or plain
+
+    def _corrected(
+        self, estimator: Estimator, of_center: Estimator, problem: Problem, terms: list[Term]
+    ) -> Solution | None:
+        """None if it would be the fit itself."""
         higher = [self.center(term) for term in terms]
         if all(new.spec == old.spec for new, old in zip(higher, terms)):
             is_same = of_center is estimator or self.name is None
-            return plain, plain if is_same else Solution(problem, terms, of_center.fit(problem, terms))
+            return None if is_same else Solution(problem, terms, of_center.fit(problem, terms))
         try:
             if self.name in ("least_squares", "plugin"):
                 _, corrected = stacked_fits(estimator, problem, terms, plugin=self.name == "plugin")
-                return plain, Solution(problem, terms, corrected)
+                return Solution(problem, terms, corrected)
             higher = [replace(new, fallback=old.spec) for new, old in zip(higher, terms)]
-            return plain, Solution(problem, higher, of_center.fit(problem, higher))
+            return Solution(problem, higher, of_center.fit(problem, higher))
         except Unidentified as error:
             raise CorrectionUnidentified(
                 f"The bias correction cannot be fitted. {error} Or fit with bias_correction=None."

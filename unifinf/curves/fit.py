@@ -10,6 +10,7 @@ import numpy as np
 from unifinf._typing import Array, Orders
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
+from unifinf.covariance.neighbours import Neighbours
 from unifinf.covariance.pooling import lacks_events, pooled
 from unifinf.covariance.sampling import Sampling
 from unifinf.curves.bias import Correction
@@ -67,10 +68,15 @@ class RegressionFit(ABC):
     def sampling_of(self, number: int) -> Sampling:
         """For the curve of one term: the variance is steadied by that of neighbours in its variable."""
         if number not in self._by_term:
-            sampling, term = self.sampling, self.terms[number]
+            term = self.terms[number]
+            pools = self.small_sample and self.dependence.pools(term)
+            sampling, neighbours = self.problem.source.together(
+                lambda: self.sampling,
+                lambda: Neighbours.of(self.noise, self.terms, number) if pools else None,
+            )
             is_leave_out = self.small_sample and callable(sampling.df)
-            if is_leave_out and self.dependence.pools(term):
-                sampling = pooled(sampling, self.dependence, self.noise, self.terms, number)
+            if is_leave_out and pools:
+                sampling = pooled(sampling, self.dependence, self.noise, self.terms, number, neighbours)
             elif is_leave_out and lacks_events(sampling, self.noise, number):
                 warn(
                     f"{self.problem.outcome} hardly varies in some bins of {term.spec.label}, so the band "

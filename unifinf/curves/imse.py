@@ -1,14 +1,14 @@
 """The number of bins that minimizes the integrated mean squared error (Feng 2019, sections 2.6 and 4.4)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
 
-from unifinf._typing import Array, Orders
+from unifinf._typing import Array, Orders, Selection
 from unifinf.basis import wavelet
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
@@ -130,22 +130,20 @@ class Selector:
         pilots = [
             _global_polynomial(term) if term.spec.is_automatic else term.binned() for term in self.terms
         ]
+        references = [_Reference.of(self.terms[k], k, self.derivs[k]) for k in self._automatic]
+        source = self.problem.source
         try:
-            fit = self.estimator.fit(self.problem, pilots)
+            fit, moments = source.together(
+                lambda: self.estimator.fit(self.problem, pilots),
+                lambda: source.sum(lambda rows: tuple(each.moments(rows) for each in references)),
+            )
         except Unidentified:  # too few rows or values for a polynomial: the floor decides
             zeros = [np.zeros((len(term.marginals), 2)) for term in self.terms]
             return {k: self._rule_of_thumb(k, zeros[k]) for k in self._automatic}
-        return {k: self._rule_of_thumb(k, self._reference_means(fit, k)) for k in self._automatic}
-
-    def _reference_means(self, fit: Estimate, number: int) -> Array:
-        term = self.terms[number]
-        reference = np.array([[(*m.mean_and_sd(), m.high - m.low) for m in each] for each in term.marginals])
-        polynomials = [fit.coefficients[fit.layout.columns(number, g)] for g in range(len(reference))]
-        job = _ReferenceSums(
-            number, term.degree + 1, self.derivs[number], term.spec.knots == "uniform", reference
-        )
-        sums = fit.blocks.sum(partial(job, fit.layout, polynomials))
-        return sums[:, 1:] / sums[:, :1]
+        return {
+            each.number: self._rule_of_thumb(each.number, each.means(fit, *sums))
+            for each, sums in zip(references, moments)
+        }
 
     def _rule_of_thumb(self, number: int, means: Array) -> list[Choice]:
         term, deriv, choices = self.terms[number], self.derivs[number], []
@@ -259,36 +257,76 @@ def _variance_constant(term: Term, deriv: Orders) -> float:
 
 
 @dataclass(frozen=True)
-class _ReferenceSums:
-    """For each group, the weight and the weighted sums behind the rule of thumb's two constants."""
+class _Reference:
+    """The sums behind the rule of thumb's two constants, for each group of one term.
+
+    The derivative that sets the bias is linear in x, so its sum of squares follows from moments of x that
+    need not wait for the polynomial's fit.
+    """
 
     number: int
     order: int
     deriv: Orders
     is_uniform: bool
-    reference: Array  # for each group and variable: the mean, the standard deviation and the range
+    shapes: Array  # for each group and variable: the mean, the standard deviation and the range
 
-    def __call__(self, layout: Layout, polynomials: list[Array], block: FittedBlock) -> Array:
-        sums = np.zeros((len(self.reference), 3))
-        x, by = block.rows.x[self.number], block.rows.by[self.number]
-        for start in range(0, x.shape[1], 2**15):
-            run = np.arange(start, min(start + 2**15, x.shape[1]))
+    @classmethod
+    def of(cls, term: Term, number: int, deriv: Orders) -> "_Reference":
+        shapes = np.array([[(*m.mean_and_sd(), m.high - m.low) for m in each] for each in term.marginals])
+        return cls(number, term.degree + 1, deriv, term.spec.knots == "uniform", shapes)
+
+    @property
+    def _axes(self) -> list[int]:
+        return [axis for axis, taken in enumerate(self.deriv) if taken == sum(self.deriv)]
+
+    def _runs(self, rows: Rows) -> Iterator[tuple[int, Selection, Array, Array]]:
+        """Some rows of one group at a time, with their standardised x and its reference density."""
+        x, by = rows.x[self.number], rows.by[self.number]
+        for start in range(0, len(rows), 2**15):
+            run = slice(start, start + 2**15)
             for group in (0,) if by is None else np.unique(by[run]):
-                rows = slice(run[0], run[-1] + 1) if by is None else run[by[run] == group]
-                terms = self._terms(layout, polynomials[group], group, x[:, rows], block.resid[rows])
-                sums[group] += np.array(terms) @ np.ascontiguousarray(block.weights[rows])
-        return sums
+                own = run if by is None else start + np.flatnonzero(by[run] == group)
+                mean, sd, span = self.shapes[group].T[:, :, None]
+                z = (x[:, own] - mean) / sd
+                bell = np.exp(np.minimum(z * z, 1.96**2) / -2) * (span / sd / math.sqrt(2 * math.pi))
+                yield group, own, z, np.ones_like(z) if self.is_uniform else bell
 
-    def _terms(self, layout: Layout, polynomial: Array, group: int, x: Array, resid: Array) -> list[Array]:
-        mean, sd, span = self.reference[group].T[:, :, None]
-        bell = np.exp(-np.minimum(((x - mean) / sd) ** 2, 1.96**2) / 2)
-        density = np.ones_like(x) if self.is_uniform else bell * (span / sd / math.sqrt(2 * math.pi))
-        basis = layout.slots[self.number].family.bases[group]
-        roughness, noise = np.zeros(len(resid)), resid**2
-        for axis, taken in enumerate(self.deriv):
-            noise = noise * density[axis] ** (2 * taken) if taken else noise
-            if taken == sum(self.deriv):
-                along = tuple(self.order * (k == axis) for k in range(len(x)))
-                slope = polynomial @ basis.values(x, 0, along) * span[axis] ** self.order
-                roughness += (slope / density[axis] ** (self.order - taken)) ** 2
-        return [np.ones(len(resid)), roughness, noise]
+    def moments(self, rows: Rows) -> tuple[Array, float, Array]:
+        """The weight, the squares of y, and for each axis the products of 1 and z over a power of density."""
+        size, power = len(self.deriv) + 1, self.order - sum(self.deriv)
+        totals, moments = np.zeros(len(self.shapes)), np.zeros((len(self.shapes), size - 1, size, size))
+        for group, own, z, density in self._runs(rows):
+            weights = np.ones(z.shape[1]) if rows.weights is None else rows.weights[own]
+            totals[group] += weights.sum()
+            for axis in self._axes:
+                values = np.vstack([np.ones(len(weights)), z]) / density[axis] ** power
+                moments[group, axis] += values * weights @ values.T
+        return totals, float(rows.weighted(rows.y) @ rows.y), moments
+
+    def means(self, fit: Estimate, weights: Array, squares: float, moments: Array) -> Array:
+        """The mean roughness and noise of a polynomial's fit."""
+        # Least squares gives the residuals' squares without a pass, unless they are lost in rounding.
+        ssr = squares - fit.coefficients @ fit.moments
+        is_plain = fit.gram is fit.hessian and len(weights) == 1 and not any(self.deriv)
+        noise = np.array([ssr]) if is_plain and ssr > 1e-5 * squares else fit.blocks.sum(self._noise)
+        return np.column_stack([self._roughness(fit, moments), noise]) / weights[:, None]
+
+    def _roughness(self, fit: Estimate, moments: Array) -> Array:
+        result = np.zeros(len(self.shapes))
+        for group, basis in enumerate(fit.layout.slots[self.number].family.bases):
+            mean, sd, span = self.shapes[group].T
+            polynomial = fit.coefficients[fit.layout.columns(self.number, group)]
+            points = np.column_stack([mean, mean[:, None] + np.diag(sd)])  # where z is zero, and each is one
+            for axis in self._axes:
+                along = tuple(self.order * (k == axis) for k in range(len(mean)))
+                slopes = polynomial @ basis.values(points, 0, along) * span[axis] ** self.order
+                slopes[1:] -= slopes[0]
+                result[group] += max(slopes @ moments[group, axis] @ slopes, 0)
+        return result
+
+    def _noise(self, block: FittedBlock) -> Array:
+        result, powers = np.zeros(len(self.shapes)), 2 * np.array(self.deriv)[:, None]
+        for group, own, _, density in self._runs(block.rows):
+            squares = block.weights[own] * block.resid[own] ** 2
+            result[group] += squares @ np.prod(density**powers, axis=0) if powers.any() else squares.sum()
+        return result

@@ -85,6 +85,13 @@ class Estimate:
     def ssr(self) -> float:
         return float(self.blocks.sum(lambda block: block.scores @ block.resid))
 
+    @cached_property
+    def squared_gram(self) -> Array:
+        """X'W^2 X."""
+        if not self.is_weighted:
+            return self.hessian
+        return self.designs.sum(lambda design: design.gram(design.weighted(np.ones(len(design.rows))) ** 2))
+
     @property
     def sigma2(self) -> float:
         return self.ssr / self.df_resid

@@ -58,10 +58,7 @@ class BinnedDesign(Design):
     def __init__(self, layout: Layout, rows: Rows, derivs: Sequence[Orders] | None = None) -> None:
         super().__init__(layout, rows)
         self._derivs = derivs or [(0,) * len(x) for x in rows.x]
-        widths = [
-            slot.family.columns.shape[1] if slot.term == 0 else slot.family.size for slot in layout.slots
-        ]
-        self.width = sum(widths) + layout.ncontrols
+        self.width = layout.width
         self._kept: list[Piece] | None = None
 
     @cached_property
@@ -110,6 +107,23 @@ class BinnedDesign(Design):
             entries = size * columns[:, :, None] + columns[:, None]
             np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
         return total.reshape(size, size)
+
+    def grams_by(self, codes: Array, count: int, weights: Array) -> Sparse:
+        """The Gram matrix of each code's rows, flattened into a row. A cell should meet few codes."""
+        size, found = self.layout.size, []
+        for piece in self.pieces():
+            each = zip(piece.columns, piece.values, piece.of(codes), piece.of(weights))
+            for columns, values, labels, factors in each:
+                entries, order = (
+                    (size * columns[:, None] + columns).ravel(),
+                    np.argsort(labels, kind="stable"),
+                )
+                for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+                    own = values.take(rows, axis=1)
+                    found.append((labels[rows[0]], entries, (own * factors[rows] @ own.T).ravel()))
+        labels, entries, sums = map(np.array, zip(*found))
+        places = labels.repeat(self.width**2), entries.ravel()
+        return sparse.csr_array((sums.ravel(), places), shape=(count, size * size))
 
     def project(self, values: Array) -> Array:
         several = np.atleast_2d(values)

@@ -106,6 +106,8 @@ class Rows:
 class Source(ABC, Generic[Block]):
     """The sample as blocks: one in memory, or many that live elsewhere."""
 
+    is_read_anew = False  # whether each sum costs a pass over the data
+
     @abstractmethod
     def map(self, function: Callable[[Block], Derived]) -> "Source[Derived]":
         """The blocks after a function, which runs when they are next summed over."""
@@ -123,6 +125,10 @@ class Source(ABC, Generic[Block]):
         """Sum the first of a function's two values, and keep the second, which is small, for later sums."""
         pairs = self.map(function)
         return pairs.sum(lambda pair: pair[0], history=history), pairs.map(lambda pair: pair[1])
+
+    def together(self, first: Callable[[], Total], second: Callable[[], Derived]) -> tuple[Total, Derived]:
+        """The results of two jobs, neither of which needs the other's. On Dask their sums share passes."""
+        return first(), second()
 
 
 def add(first: Any, second: Any) -> Any:

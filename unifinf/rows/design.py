@@ -41,6 +41,12 @@ class Layout:
     def size(self) -> int:
         return int(self.starts[-1]) + self.ncontrols
 
+    @property
+    def width(self) -> int:
+        """The columns that one row is given: the first term's within a cell, and all the others."""
+        each = [slot.family.columns.shape[1] if slot.term == 0 else slot.family.size for slot in self.slots]
+        return sum(each) + self.ncontrols
+
     @cached_property
     def controls(self) -> Array:
         return np.arange(self.starts[-1], self.size)

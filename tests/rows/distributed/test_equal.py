@@ -166,3 +166,25 @@ def test_labels_that_look_alike_in_different_partitions(frame, partitioned):
     data = frame.assign(kind=np.where(frame.index < 700, "North", "north"))
     with pytest.warns(uif.DataWarning, match="'North' and 'north'"):
         uif.series("y ~ s(x, nbins=2) + kind", partitioned(data)).fit()
+
+
+@pytest.mark.parametrize("most", [500, 0])
+def test_moments_before_the_levels_are_agreed(most, frame, partitioned, assert_same, monkeypatch):
+    """Partitions lack levels and groups, and only the whole sample shows that two values of x are one."""
+    monkeypatch.setattr("unifinf.rows.distributed.digests.MOST_COLUMNS", most)
+    frame["tied"] = np.where(frame.index < 700, (frame["tied"] * 100).round() * 0.01, frame["tied"])
+    frame["half"], frame["big"] = frame.index > 1000, frame["z"] > 0.5
+    formula = "y ~ s(tied, by=half, nbins=3) + C(kind, Sum):big + w:kind + z:w"
+    fits = [uif.series(formula, data, weights="weight").fit() for data in (partitioned(frame), frame)]
+    assert_same(*fits)
+    ours, expected = (fit._fit.problem for fit in fits)
+    np.testing.assert_allclose(ours.scaling.means, expected.scaling.means, 1e-10)
+    np.testing.assert_allclose(ours.scaling.whitening, expected.scaling.whitening, 1e-6, 1e-8)
+    for (first,), (second,) in zip(ours.terms[0].marginals, expected.terms[0].marginals):
+        np.testing.assert_array_equal(first.distinct(), second.distinct())
+
+
+@pytest.mark.parametrize("formula", ["y ~ s(x, by=kind) + w", "y ~ s(z) + s(x) + w"])
+def test_pooled_variances_with_weights(formula, frame, partitioned, assert_same):
+    fits = [uif.series(formula, data, weights="weight").fit() for data in (partitioned(frame), frame)]
+    assert_same(*fits, term="x")

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import unifinf as uif
+from unifinf.inference.evaluation import Request
 from unifinf.rows.distributed import tasks
 
 pytestmark = pytest.mark.filterwarnings("ignore::unifinf.InferenceWarning")
@@ -42,31 +43,33 @@ def test_passes_of_a_default_binscatter(npartitions, counted):
     model = uif.binscatter("y ~ s(x) + w + kind", data)
     assert passes() == 0
     fit = model.fit()
-    assert passes() == 12  # eight for the dots, and four for the line
+    assert passes() == 5
     assert isinstance(fit.resid, dd.Series) and isinstance(fit.bin_index, dd.Series)
-    assert passes() == 0
     fit.band(nsims=100)
-    assert passes() == 3
+    fit._dots(Request(), "mean", 0.05, intervals=False)  # as a plot does
+    assert passes() == 0
     fit.band(deriv=1, trim=0.1, nsims=100)
     fit.sup_t_test(reference="mean", nsims=100)
     fit.shape_test("increasing", nsims=100)
     assert passes() == 0
     assert len(fit.dots) == fit.nbins
-    assert passes() == 4
+    assert passes() == 1
     fit.summary()
-    assert passes() == 5  # three of them for the average slope
+    assert passes() == 6  # three of them for the average slope
 
 
 @pytest.mark.parametrize(
     ("nbins", "model", "options", "expected"),
     [
-        (5, {}, {}, (4, 1)),
-        (5, {"weights": "weight"}, {}, (4, 2)),
-        (5, {}, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}, (4, 2)),
-        (5, {}, {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}, (4, 6)),
-        (5, {}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 5}}, (4, 1)),
-        (5, {}, {"cov_type": "HAC"}, (5, 1)),
-        ("dpi", {}, {"cov_type": "HAC"}, (10, 1)),
+        (5, {}, {}, (2, 1)),
+        ("auto", {}, {}, (4, 1)),
+        ("auto", {"weights": "weight"}, {}, (4, 1)),
+        (5, {"weights": "weight"}, {}, (2, 1)),
+        (5, {}, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}, (2, 2)),
+        (5, {}, {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}, (2, 6)),
+        (5, {}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 5}}, (3, 1)),
+        (5, {}, {"cov_type": "HAC"}, (4, 1)),
+        ("dpi", {}, {"cov_type": "HAC"}, (7, 1)),
     ],
 )
 def test_passes_of_the_fit_and_the_first_band(nbins, model, options, expected, counted):

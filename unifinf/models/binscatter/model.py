@@ -204,18 +204,17 @@ class Binscatter(SeriesOLS):
             data, dependence = self._prepared(cov_type, cov_kwds)
         else:
             data, dependence = sample_with_events(self, cov_type, cov_kwds, {})
-        (estimator, results_class), notes, line = self._estimator(data, dependence.options.kind), [], None
+        estimator, results_class = self._estimator(data, dependence.options.kind)
         dependence = dependence if isinstance(estimator, LeastSquares) else pooling(dependence)
-        regress = partial(SeriesFit.of, estimator, _for_dots(data.problem), dependence)
-        try:
-            fit = regress(Correction(bias_correction, curve if uses_curve else None), small_sample)
-            notes += absorbed_variable(fit.problem) if bias_correction is None else []
-        except CorrectionUnidentified as error:
-            fit = regress(Correction(None), small_sample)
-            notes.append(why_uncorrected(error))
         by_default = spec.nbins == "auto" and self._curve is None and small_sample
-        if uses_curve and (by_default or spec.nbins == "adaptive"):
-            line = _line(data.problem, dependence, fit)
+        has_line = uses_curve and (by_default or spec.nbins == "adaptive")
+        correction = Correction(bias_correction, curve if uses_curve else None)
+        (fit, notes), line = data.problem.source.together(
+            lambda: _dots(estimator, data.problem, dependence, correction, small_sample),
+            lambda: _line(estimator, data.problem, dependence, small_sample) if has_line else None,
+        )
+        if fit.terms[0].is_saturated and all(m.ndistinct <= FEW_VALUES for (m,) in fit.terms[0].marginals):
+            line = None  # each value has a dot, with no bias to correct
         notes = bin_changes(fit) + (uncorrected_groups(line) if line else notes)
         notes = warned(list(dict.fromkeys(notes)), DataWarning)
         notes += warned(remaining_misfit(line) if line else [], InferenceWarning)
@@ -247,17 +246,33 @@ def _for_dots(problem: Problem) -> Problem:
     return replace(problem, terms=[replace(term, spec=replace(term.spec, nbins="auto"), is_dots=True)])
 
 
-def _line(problem: Problem, dependence: Dependence, dots: SeriesFit) -> SeriesFit | None:
-    """The fit of `series`, unless x has so few values that each has a dot, with no bias to correct."""
-    (term,) = dots.terms
-    if term.is_saturated and all(marginal.ndistinct <= FEW_VALUES for (marginal,) in term.marginals):
+def _dots(
+    estimator: Estimator, problem: Problem, dependence: Dependence, correction: Correction, small_sample: bool
+) -> tuple[SeriesFit, list[str]]:
+    """Their fit, and why it has no correction, if it has none."""
+    regress = partial(SeriesFit.of, estimator, _for_dots(problem), dependence)
+    try:
+        fit = regress(correction, small_sample)
+        return fit, absorbed_variable(fit.problem) if correction.name is None else []
+    except CorrectionUnidentified as error:
+        return regress(Correction(None), small_sample), [why_uncorrected(error)]
+
+
+def _line(
+    estimator: Estimator, problem: Problem, dependence: Dependence, small_sample: bool
+) -> SeriesFit | None:
+    """The fit of `series`, if the rows identify it and the dots may leave it something to do."""
+    (term,) = _for_dots(problem).terms
+    has_few = all(marginal.ndistinct <= FEW_VALUES for (marginal,) in term.marginals)
+    if has_few and term.binned([1] * len(term.marginals)).is_saturated:
         return None
     try:
-        return SeriesFit.of(
-            dots.estimator, as_spline(problem), dependence, Correction("auto"), dots.small_sample
-        )
+        line = SeriesFit.of(estimator, as_spline(problem), dependence, Correction("auto"), small_sample)
     except Unidentified:
         return None
+    if problem.source.is_read_anew and small_sample and dependence.is_independent:
+        line.sampling_of(0)  # the dots need one pass more than the line, and its band can share that
+    return line
 
 
 binscatter = named("binscatter", Binscatter.from_formula)

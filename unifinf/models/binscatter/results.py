@@ -10,6 +10,7 @@ import pandas as pd
 from unifinf._checks import check_flag, check_integer
 from unifinf._typing import Array, At, Facts, Orders, State, TermName
 from unifinf.basis.family import GroupedBasis
+from unifinf.basis.terms import Term
 from unifinf.curves.bias import Correction
 from unifinf.curves.description import basis_words, chosen_bins_words
 from unifinf.curves.fit import SeriesFit
@@ -37,6 +38,19 @@ def _bin_sums(family: GroupedBasis, rows: Rows) -> Array:
     cells, x = family.cells(rows.x[0], rows.by[0]), rows.x[0][0]
     each = (None, rows.weights, rows.weighted(x))
     return np.array([np.bincount(cells, values, family.ncells) for values in each], dtype=float)
+
+
+def _sums_between(knots: Array, values: Array) -> Array:
+    return np.bincount(np.searchsorted(knots[1:-1], values), values, len(knots) - 1)
+
+
+def _unweighted_bin_sums(term: Term) -> Array:
+    """The same from the sorted values of x, which on Dask saves a pass."""
+    found = []
+    for (marginal,), (bins,) in zip(term.marginals, term.partitions):
+        counts = np.diff(marginal.count_up_to(bins.knots[1:]), prepend=0)
+        found.append([counts, counts, marginal.total(partial(_sums_between, bins.knots))])
+    return np.concatenate(found, axis=1)
 
 
 def as_spline(problem: Problem, degree: int = 3) -> Problem:
@@ -83,8 +97,11 @@ class BinscatterResults(SeriesResults):
     @cached_property
     def _bins(self) -> pd.DataFrame:
         """Each bin's group, mean of x, number of rows and edges."""
-        term = self._fit.terms[0]
-        nobs, weight, total = self._solution.problem.source.sum(partial(_bin_sums, term.family))
+        term, problem = self._fit.terms[0], self._solution.problem
+        if problem.source.is_read_anew and not problem.is_weighted:
+            nobs, weight, total = _unweighted_bin_sums(term)
+        else:
+            nobs, weight, total = problem.source.sum(partial(_bin_sums, term.family))
         knots = [bins.knots for (bins,) in term.partitions]
         left, right = np.concatenate([k[:-1] for k in knots]), np.concatenate([k[1:] for k in knots])
         x = np.clip(np.divide(total, weight, out=(left + right) / 2, where=nobs > 0), left, right)

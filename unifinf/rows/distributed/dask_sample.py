@@ -1,4 +1,4 @@
-"""A Dask DataFrame made ready for a fit, in two passes."""
+"""A Dask DataFrame made ready for a fit, in one pass, or two if its rows have times."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -30,7 +30,7 @@ from unifinf.rows.distributed.reader import BlockReader, BlockTimes
 from unifinf.rows.distributed.sorting import marginals, sort
 from unifinf.rows.distributed.source import DaskSource, Stage, by_first_variable, through, with_history
 from unifinf.rows.distributed.survey import Survey, survey
-from unifinf.rows.distributed.tasks import ClientOnly, remote, split, total, total_and_kept
+from unifinf.rows.distributed.tasks import ClientOnly, remote, split, total_and_kept
 from unifinf.rows.needs import RowNeeds, Units
 from unifinf.rows.prepared import PreparedSample
 from unifinf.rows.problem import Problem
@@ -44,10 +44,11 @@ class DaskSample(PreparedSample, ClientOnly):
         self._dataset = dataset
         reading, self._frames, self._divisions = dataset.for_covariance(needs, cov_kwds)
         is_panel = needs.sums_periods or (needs.time and bool(reading.groups))
-        self._survey = found = _surveyed(reading, is_panel, self._frames)
+        found, digests = _surveyed(reading, is_panel, self._frames)
+        self._survey = found
         self._blocks = _agreed(dataset, reading, needs, found)
         self.smooths = self._blocks.smooths
-        moments, self._timings, terms = self._describe(degree)
+        moments, self._timings, terms = self._describe(degree, digests)
         moments = self._without_redundant(moments)
         self.recipe = Recipe(
             self._blocks.coding,
@@ -74,10 +75,17 @@ class DaskSample(PreparedSample, ClientOnly):
             "weights" in reading.options,
         )
 
-    def _describe(self, degree: int | None) -> tuple[Moments, list[BlockTimes], list[Term]]:
-        """The second pass, which also sorts each smooth variable."""
-        describe, found = remote(self._blocks.describe), self._survey
-        sums, shards = split([describe(self._frames[number], number) for number in found.kept])
+    def _describe(
+        self, degree: int | None, digests: Sequence[Delayed]
+    ) -> tuple[Moments, list[BlockTimes], list[Term]]:
+        """The moments, the periods, and the sort of each smooth variable."""
+        blocks, found = self._blocks, self._survey
+        if blocks.clock is not None or found.lacks_moments:
+            describe = remote(blocks.describe)
+            sums = [describe(self._frames[number], number) for number in found.kept]
+        else:
+            sums = list(map(remote(blocks.moments), digests))
+        shards = list(map(remote(blocks.shards), digests))
         codes = [code for smooth in self.smooths for code in smooth.spec.variables]
         sorts = [
             sort([each[place] for each in shards], [each[code] for each in found.sketches.values()])
@@ -199,15 +207,16 @@ def _missing(found: Survey) -> dict[str, int]:
     return {name: count for name, count in found.missing.items() if count}
 
 
-def _surveyed(reading: Reading, is_panel: bool, frames: Sequence[Delayed]) -> Survey:
+def _surveyed(reading: Reading, is_panel: bool, frames: Sequence[Delayed]) -> tuple[Survey, list[Delayed]]:
+    """Also the digests of the partitions that have rows to fit, which stay on the workers."""
     task = remote(partial(survey, reading, is_panel))
-    found: Survey = total([task(frame, number) for number, frame in enumerate(frames)])
+    found, digests = total_and_kept(*split([task(frame, number) for number, frame in enumerate(frames)]))
     if not found.kept and not found.dropped:
         raise ValueError("The data have no rows.")
     if not found.kept:
         by_variable = f" Missing values by variable: {_missing(found)}." if _missing(found) else ""
         raise ValueError(f"No rows are left to fit ({dropped_words(_dropped(found))}).{by_variable}")
-    return found
+    return found, [digests[number] for number in found.kept]
 
 
 def _agreed(dataset: DaskDataset, reading: Reading, needs: RowNeeds, found: Survey) -> BlockReader:

@@ -15,7 +15,8 @@ from unifinf.data.time.gaps import step_warning
 from unifinf.rows.blocks import Rows
 from unifinf.rows.distributed.clock import Clock, RowClock
 from unifinf.rows.distributed.dask_dataset import EvaluatedPartition, Reading
-from unifinf.rows.distributed.sorting import Shard, shard_of
+from unifinf.rows.distributed.digests import Digest
+from unifinf.rows.distributed.sorting import Shard
 from unifinf.rows.distributed.survey import Fingerprint, naming_partition
 from unifinf.rows.needs import RowNeeds
 from unifinf.rows.scaling import Moments
@@ -102,10 +103,16 @@ class BlockReader:
         entity = partition.groups[0] if partition.groups else None
         return step_warning(clock.timeline(number, partition.times), entity)
 
-    def describe(
-        self, frame: pd.DataFrame, number: int
-    ) -> tuple[tuple[Moments, list[BlockTimes]], list[Shard]]:
-        """The second pass: the moments and the periods, and each smooth variable for the sort."""
+    def moments(self, digest: Digest) -> tuple[Moments, list[BlockTimes]]:
+        """What `describe` would give for rows without times."""
+        assert digest.cells is not None
+        return digest.cells.coded(self.coding), []
+
+    def shards(self, digest: Digest) -> list[Shard]:
+        return digest.agreed_shards(self.smooths, self.twins)
+
+    def describe(self, frame: pd.DataFrame, number: int) -> tuple[Moments, list[BlockTimes]]:
+        """A second pass, for the periods, or for moments that the first could not take."""
         partition = self.partition(frame, number)
         confirms = not isinstance(self.clock, Clock) or self.clock.confirms(partition.times)
         if not confirms and self.needs.time:
@@ -118,9 +125,4 @@ class BlockReader:
             entities = len(np.unique(rows.clusters[0])) if rows.clusters else 0
             ends = int(rows.time.min()), int(rows.time.max())
             timing = BlockTimes(confirms, ends, entities, self._step_warning(partition, number))
-        shards = [
-            shard_of(values, by, 1 if smooth.by is None else len(smooth.by.levels))
-            for smooth, x, by in zip(self.smooths, rows.x, rows.by)
-            for values in x
-        ]
-        return (Moments.of(rows), [timing]), shards
+        return Moments.of(rows), [timing]

@@ -1,9 +1,10 @@
 """The partitions as a source of blocks. Each pass reads them anew, so no worker holds the sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from operator import getitem
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed, delayed
@@ -11,34 +12,83 @@ from dask.sizeof import sizeof
 
 from unifinf._typing import Array
 from unifinf.rows.blocks import Block, Derived, Rows, Source, Total
-from unifinf.rows.distributed.tasks import ClientOnly, remote, split, thinned, total, total_and_kept
+from unifinf.rows.distributed import lockstep
+from unifinf.rows.distributed.tasks import ClientOnly, remote, split, thinned, total_and_kept
 
 Stage = Callable[[Any], Any]
+Blocks = Callable[[int | None], Sequence[Delayed]]
 
 
 @dataclass(frozen=True, eq=False)
 class DaskSource(Source[Block], ClientOnly):
     """`blocks` gives a task for each block, with so many periods of history; `steps` then apply."""
 
-    blocks: Callable[[int | None], Sequence[Delayed]]
+    blocks: Blocks
     steps: tuple[Stage, ...] = ()
+    is_read_anew: bool = True  # else the workers keep the blocks
 
     def map(self, function: Callable[[Block], Derived]) -> "DaskSource[Derived]":
-        return DaskSource(self.blocks, (*self.steps, function))
-
-    def _tasks(self, history: int | None, *functions: Stage) -> list[Delayed]:
-        task = remote(partial(through, (*self.steps, *functions)))
-        return [task(block) for block in self.blocks(history)]
+        return DaskSource(self.blocks, (*self.steps, function), self.is_read_anew)
 
     def sum(self, function: Callable[[Block], Total], *, history: int | None = None) -> Total:
-        return total(self._tasks(history, function, thinned))
+        return self._asked(_Request(self.blocks, history, (*self.steps, function, _keeping_nothing), False))[
+            0
+        ]
 
     def sum_and_keep(
         self, function: Callable[[Block], tuple[Total, Derived]], *, history: int | None = None
     ) -> tuple[Total, Source[Derived]]:
-        pairs = self._tasks(history, function, lambda pair: (thinned(pair[0]), pair[1]))
-        result, kept = total_and_kept(*split(pairs))
-        return result, DaskSource(lambda history: kept)
+        result, kept = self._asked(_Request(self.blocks, history, (*self.steps, function), True))
+        return result, DaskSource(lambda history: kept, is_read_anew=False)
+
+    def _asked(self, request: "_Request") -> tuple[Any, list[Delayed]]:
+        return (lockstep.ask([request], _answers) if self.is_read_anew else _answers([request]))[0]
+
+    def together(self, first: Callable[[], Total], second: Callable[[], Derived]) -> tuple[Total, Derived]:
+        return lockstep.together(first, second, _answers)
+
+
+class _Request(NamedTuple):
+    blocks: Blocks
+    history: int | None
+    steps: tuple[Stage, ...]  # the last gives a part of the sum, and something to keep
+    keeps: bool
+
+
+def _keeping_nothing(value: Total) -> tuple[Total, None]:
+    return value, None
+
+
+def _answers(requests: Sequence[_Request]) -> list[tuple[Any, list[Delayed]]]:
+    """For each, the sum and what is kept of each block. Those that need the same blocks share a pass."""
+    found = {}
+    for blocks, history in dict.fromkeys(request[:2] for request in requests):
+        own = {k: request for k, request in enumerate(requests) if request[:2] == (blocks, history)}
+        task = remote(partial(_sums_and_kept, {k: request.steps for k, request in own.items()}))
+        parts, rest = split([task(block) for block in blocks(history)])
+        keepers = [k for k, request in own.items() if request.keeps]
+        sums, kept = total_and_kept(parts, [delayed(getitem)(each, k) for k in keepers for each in rest])
+        by_keeper = {k: kept[place * len(rest) : (place + 1) * len(rest)] for place, k in enumerate(keepers)}
+        found |= {k: (result, by_keeper.get(k, [])) for k, result in zip(own, sums)}
+    return [found[k] for k in range(len(requests))]
+
+
+def _sums_and_kept(chains: Mapping[int, Sequence[Stage]], block: Any) -> tuple[Any, dict[int, Any]]:
+    pairs = dict(_ends(chains, block))
+    return tuple(pairs[k][0] for k in chains), {k: pairs[k][1] for k in chains}
+
+
+def _ends(chains: Mapping[int, Sequence[Stage]], value: Any) -> Iterator[tuple[int, tuple[Any, Any]]]:
+    """A value after each chain of steps. Steps that several begin with run once, as the sort does."""
+    branches: dict[int, dict[int, Sequence[Stage]]] = {}
+    for k, steps in chains.items():
+        if steps:
+            branches.setdefault(id(steps[0]), {})[k] = steps
+        else:
+            yield k, (thinned(value[0]), value[1])
+    for branch in branches.values():
+        step = next(iter(branch.values()))[0]
+        yield from _ends({k: steps[1:] for k, steps in branch.items()}, step(value))
 
 
 def through(steps: Sequence[Stage], value: Any) -> Any:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from unifinf.data.frames.rounding import few_values
 from unifinf.data.frames.text import blank_levels, may_hold_text, refuse_twins
 from unifinf.rows.distributed.clock import Times
 from unifinf.rows.distributed.dask_dataset import EvaluatedPartition, Reading
+from unifinf.rows.distributed.digests import Digest
 from unifinf.rows.distributed.levels import Levels
 from unifinf.rows.distributed.sorting import sketch
 
@@ -57,6 +58,7 @@ class Survey:
     kept: dict[int, Fingerprint] = field(default_factory=dict)
     sketches: dict[int, dict[str, tuple[Array, Array]]] = field(default_factory=dict)
     times: dict[int, Times] = field(default_factory=dict)
+    lacks_moments: bool = False  # whether some partition has too many columns for its digest
 
     def __add__(self, other: "Survey") -> "Survey":
         for key in self.types.keys() & other.types.keys():
@@ -79,6 +81,7 @@ class Survey:
             self.kept | other.kept,
             self.sketches | other.sketches,
             self.times | other.times,
+            self.lacks_moments or other.lacks_moments,
         )
 
     @property
@@ -114,10 +117,12 @@ def naming_partition(number: int) -> Iterator[None]:
         raise ValueError(f"In partition {number}: {error}") from error
 
 
-def survey(reading: Reading, lists_times: bool, frame: pd.DataFrame, number: int) -> Survey:
+def survey(
+    reading: Reading, lists_times: bool, frame: pd.DataFrame, number: int
+) -> tuple[Survey, Digest | None]:
     """Of one partition. `lists_times` asks for all the distinct times, as a panel has few."""
     if len(frame) == 0:
-        return Survey()
+        return Survey(), None
     with naming_partition(number):
         partition = EvaluatedPartition(reading, frame)
     variables, keep = partition.variables, partition.keep
@@ -134,7 +139,8 @@ def survey(reading: Reading, lists_times: bool, frame: pd.DataFrame, number: int
         for code, factor in variables.factors.items():
             found.types["factor", code] = None if factor.numbers is None else len(factor.numbers)
             found.contrasts[code] = factor.contrast
-    return found
+    digest = Digest.of(partition) if keep.any() else None
+    return replace(found, lacks_moments=digest is not None and digest.cells is None), digest
 
 
 def _levels(partition: EvaluatedPartition, lists_times: bool) -> dict[Key, Levels]:
