@@ -14,6 +14,8 @@ from unifinf.inference.evaluation import Request, evaluate, orders
 from unifinf.inference.hypotheses import Alternative, CurveTest, Shape, Simulation, shape_derivatives
 from unifinf.inference.nulls import NullModel, parametric
 from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED, Norm
+from unifinf.inference.turning import Extremum, TurningPoint, turning_point
+from unifinf.inference.wild import BandMethod
 from unifinf.models.curve_plots import CurvePlots
 
 
@@ -56,6 +58,7 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> Band:
@@ -84,6 +87,9 @@ class CurveMethods(CurvePlots):
         group : label or pair of labels, optional
             With ``s(x, by=g)``: one group's curve, or the first group's less the second's. By default
             the band covers all the groups' curves at once.
+        method : {"gaussian", "wild"}
+            Simulate the critical value from the estimate's Gaussian limit, or by a wild bootstrap. That gives
+            a random sign to the residuals of each row or cluster; with HAC errors, of each block of periods.
         nsims : int
             The number of draws behind the critical value.
         rng : int, numpy.random.Generator or None
@@ -95,7 +101,7 @@ class CurveMethods(CurvePlots):
         """
         grid, at = self._read_grid(grid, at, term)
         evaluation = evaluate(self._curve(term, at), Request(deriv, grid, trim, reference, group))
-        return make_band(evaluation, alpha, nsims, rng)
+        return make_band(evaluation, alpha, nsims, rng, method)
 
     @hinted
     def sup_t_test(
@@ -112,6 +118,7 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -127,7 +134,7 @@ class CurveMethods(CurvePlots):
             With ``"larger"``, that the curve is above the null somewhere.
         norm : {"sup", "l2"}
             Measure the studentized distance by its largest value, or by its root mean square.
-        term, deriv, alpha, grid, trim, at, reference, group, nsims, rng
+        term, deriv, alpha, grid, trim, at, reference, group, method, nsims, rng
             As in :meth:`band`.
 
         Returns
@@ -136,7 +143,7 @@ class CurveMethods(CurvePlots):
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng)
+        simulation = Simulation(norm, alpha, nsims, rng, method)
         return hypotheses.sup_t_test(self._curve(term, at), request, simulation, null, alternative)
 
     @hinted
@@ -153,6 +160,7 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -167,7 +175,7 @@ class CurveMethods(CurvePlots):
             With ``"positive"`` and ``"negative"``, the derivative whose sign is tested.
         norm : {"sup", "l2"}
             Measure the studentized violation by its largest value, or by its root mean square.
-        term, alpha, grid, trim, at, reference, group, nsims, rng
+        term, alpha, grid, trim, at, reference, group, method, nsims, rng
             As in :meth:`band`.
 
         Returns
@@ -176,7 +184,7 @@ class CurveMethods(CurvePlots):
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng)
+        simulation = Simulation(norm, alpha, nsims, rng, method)
         tested = shape_derivatives(shape, deriv, len(self._curve(term, at).axes()))[0]
         return hypotheses.shape_test(self._curve_to_test(term, at, tested), request, simulation, shape)
 
@@ -194,6 +202,7 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -210,7 +219,7 @@ class CurveMethods(CurvePlots):
             Compare this derivative of the two curves.
         norm : {"sup", "l2"}
             Measure the studentized distance by its largest value, or by its root mean square.
-        term, alpha, grid, trim, at, reference, group, nsims, rng
+        term, alpha, grid, trim, at, reference, group, method, nsims, rng
             As in :meth:`band`.
 
         Returns
@@ -219,7 +228,7 @@ class CurveMethods(CurvePlots):
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng)
+        simulation = Simulation(norm, alpha, nsims, rng, method)
         curve = self._curve_to_test(term, at, orders(deriv, len(self._curve(term, at).axes())))
         return hypotheses.spec_test(curve, request, simulation, parametric(spec, curve))
 
@@ -235,6 +244,7 @@ class CurveMethods(CurvePlots):
         trim: Trim = 0,
         at: At = "mean",
         reference: Reference = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -246,7 +256,7 @@ class CurveMethods(CurvePlots):
         ----------
         norm : {"sup", "l2"}
             Measure each pair's studentized difference by its largest value, or by its root mean square.
-        term, deriv, alpha, grid, trim, at, reference, nsims, rng
+        term, deriv, alpha, grid, trim, at, reference, method, nsims, rng
             As in :meth:`band`.
 
         Returns
@@ -255,5 +265,56 @@ class CurveMethods(CurvePlots):
             The joint test. Its ``pairs`` has each pair, with a p-value adjusted for their number.
         """
         grid, at = self._read_grid(grid, at, term)
-        request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng)
+        request, simulation = (
+            Request(deriv, grid, trim, reference),
+            Simulation(norm, alpha, nsims, rng, method),
+        )
         return hypotheses.compare_groups(self._curve(term, at), request, simulation)
+
+    @hinted
+    def turning_point(
+        self,
+        kind: Extremum = "max",
+        *,
+        term: TermName = None,
+        trim: Trim = 0,
+        at: At = "mean",
+        group: Group = None,
+        nsims: int = DEFAULT_NSIMS,
+        rng: Seed = DEFAULT_SEED,
+    ) -> TurningPoint:
+        """Where the curve peaks, and whether it is hump-shaped (or U-shaped) at all.
+
+        The test asks for a significant rise followed by a significant fall. Unlike the test on a quadratic
+        regression, it is not fooled by a curve that only levels off.
+
+        Parameters
+        ----------
+        kind : {"max", "min"}
+        trim : float or pair of floats
+            As in :meth:`band`. The maximum is then that of the range which is left.
+        group : label or pair of labels, optional
+            With ``s(x, by=g)``: one group's curve, or the first group's less the second's.
+        term, at, nsims, rng
+            As in :meth:`band`.
+
+        Returns
+        -------
+        TurningPoint
+
+        References
+        ----------
+        Simonsohn, U. (2018). Two lines: a valid alternative to the invalid testing of U-shaped relationships
+        with quadratic regressions.
+
+        Examples
+        --------
+        >>> import numpy as np, unifinf as uif
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.uniform(0, 10, 2000)
+        >>> res = uif.series("y ~ s(x)", {"x": x, "y": rng.normal(size=2000) - (x - 4) ** 2}).fit()
+        >>> peak = res.turning_point("max")
+        >>> round(peak.estimate), peak.pvalue < 0.001
+        (4, True)
+        """
+        return turning_point(self._curve(term, at), Request(trim=trim, group=group), kind, nsims, rng)
