@@ -76,8 +76,8 @@ class Heteroskedastic(_Unclustered):
 
         # The degrees of freedom will need the squared Gram matrix, which can share this pass.
         blocks = estimate.blocks
-        (totals, heavy), _ = blocks.together(lambda: blocks.sum_and_keep(sums), lambda: estimate.squared_gram)
-        meat, light, unseen = totals
+        found, _ = blocks.together(lambda: blocks.sum_and_keep(sums), lambda: estimate.squared_gram)
+        (meat, light, unseen), heavy = found
         df = DegreesOfFreedom(estimate, shares, light / estimate.layout.size, unseen, exact)
         return Sampling(estimate.sandwich(meat + unseen_noise(estimate, unseen)), df)
 

@@ -33,19 +33,24 @@ class Neighbours:
         strips = [Strips.of(terms, number, _STRIPS, axis) for axis in range(terms[number].ndim)]
         blocks, layout = estimate.blocks, estimate.layout
         by_strip = blocks.is_read_anew and len(strips) == 1 and layout.width <= _MOST_REGRESSORS
-        (regressors, *sums), grams = blocks.together(
+        by_strips, grams = blocks.together(
             lambda: blocks.sum(partial(_strip_sums, strips)),
             lambda: blocks.sum(partial(_strip_grams, strips[0])) if by_strip else (),
         )
+        regressors, *sums = by_strips
         local = [local_variance(each, ResidualSums(*found)) for each, found in zip(strips, sums)]
-        if not grams:
-            meat = blocks.sum(lambda block: block.design.gram(score_variances(local, block)))
-        elif isinstance(local[0], KnownVariance):
-            meat = np.ones(len(strips[0])) @ grams[0]
-        else:
-            a, b = local[0].of_weight
-            meat = local[0].variance @ (a * grams[0] + b * grams[-1])
-        return cls(local, dense(regressors), meat.reshape(layout.size, layout.size))
+        if grams:
+            half = _combined(local[0], grams).reshape(layout.size, layout.size)
+            return cls(local, dense(regressors), half + half.T)
+        meat = blocks.sum(lambda block: block.design.gram(score_variances(local, block)))
+        return cls(local, dense(regressors), meat)
+
+
+def _combined(local: LocalVariance, grams: tuple[Sparse, ...]) -> Array:
+    if isinstance(local, KnownVariance):
+        return np.ones(len(local.strips)) @ grams[0]
+    a, b = local.of_weight
+    return local.variance @ (a * grams[0] + b * grams[-1])
 
 
 def _strip_sums(strips: list[Strips], block: FittedBlock) -> tuple[Matrix | ResidualSums, ...]:
@@ -63,7 +68,7 @@ def _strip_grams(strips: Strips, block: FittedBlock) -> tuple[Sparse, ...]:
         factors = [design.score_variance]
     else:
         factors = [block.weights] if design.weights is None else [design.weights**2, design.weights]
-    return tuple(design.grams_by(codes, len(strips), each) for each in factors)
+    return tuple(design.half_grams(codes, len(strips), each) for each in factors)
 
 
 def score_variances(local: list[LocalVariance], block: FittedBlock) -> Array:

@@ -108,22 +108,19 @@ class BinnedDesign(Design):
             np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
         return total.reshape(size, size)
 
-    def grams_by(self, codes: Array, count: int, weights: Array) -> Sparse:
-        """The Gram matrix of each code's rows, flattened into a row. A cell should meet few codes."""
-        size, found = self.layout.size, []
+    def half_grams(self, codes: Array, count: int, weights: Array) -> Sparse:
+        """For each code a flattened H, with H + H' the Gram matrix of its rows. A cell should meet few."""
+        size, (first, second), found = self.layout.size, np.triu_indices(self.width), []
         for piece in self.pieces():
             each = zip(piece.columns, piece.values, piece.of(codes), piece.of(weights))
             for columns, values, labels, factors in each:
-                entries, order = (
-                    (size * columns[:, None] + columns).ravel(),
-                    np.argsort(labels, kind="stable"),
-                )
+                entries, order = size * columns[first] + columns[second], np.argsort(labels, kind="stable")
                 for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
                     own = values.take(rows, axis=1)
-                    found.append((labels[rows[0]], entries, (own * factors[rows] @ own.T).ravel()))
+                    found.append((labels[rows[0]], entries, (own * factors[rows] @ own.T)[first, second]))
         labels, entries, sums = map(np.array, zip(*found))
-        places = labels.repeat(self.width**2), entries.ravel()
-        return sparse.csr_array((sums.ravel(), places), shape=(count, size * size))
+        places = np.array([labels.repeat(len(first)), entries.ravel()], np.int32)
+        return sparse.csr_array(((sums / (1 + (first == second))).ravel(), places), (count, size * size))
 
     def project(self, values: Array) -> Array:
         several = np.atleast_2d(values)

@@ -69,7 +69,7 @@ def test_passes_of_a_default_binscatter(npartitions, counted):
         (5, {}, {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}, (2, 6)),
         (5, {}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 5}}, (3, 1)),
         (5, {}, {"cov_type": "HAC"}, (4, 1)),
-        ("dpi", {}, {"cov_type": "HAC"}, (7, 1)),
+        ("dpi", {}, {"cov_type": "HAC"}, (8, 1)),
     ],
 )
 def test_passes_of_the_fit_and_the_first_band(nbins, model, options, expected, counted):

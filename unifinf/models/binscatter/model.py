@@ -209,10 +209,11 @@ class Binscatter(SeriesOLS):
         by_default = spec.nbins == "auto" and self._curve is None and small_sample
         has_line = uses_curve and (by_default or spec.nbins == "adaptive")
         correction = Correction(bias_correction, curve if uses_curve else None)
-        (fit, notes), line = data.problem.source.together(
+        dots, line = data.problem.source.together(
             lambda: _dots(estimator, data.problem, dependence, correction, small_sample),
             lambda: _line(estimator, data.problem, dependence, small_sample) if has_line else None,
         )
+        fit, notes = dots
         if fit.terms[0].is_saturated and all(m.ndistinct <= FEW_VALUES for (m,) in fit.terms[0].marginals):
             line = None  # each value has a dot, with no bias to correct
         notes = bin_changes(fit) + (uncorrected_groups(line) if line else notes)

@@ -31,24 +31,22 @@ class DaskSource(Source[Block], ClientOnly):
         return DaskSource(self.blocks, (*self.steps, function), self.is_read_anew)
 
     def sum(self, function: Callable[[Block], Total], *, history: int | None = None) -> Total:
-        return self._asked(_Request(self.blocks, history, (*self.steps, function, _keeping_nothing), False))[
-            0
-        ]
+        return self._asked(_Query(self.blocks, history, (*self.steps, function, _keeping_nothing), False))[0]
 
     def sum_and_keep(
         self, function: Callable[[Block], tuple[Total, Derived]], *, history: int | None = None
     ) -> tuple[Total, Source[Derived]]:
-        result, kept = self._asked(_Request(self.blocks, history, (*self.steps, function), True))
+        result, kept = self._asked(_Query(self.blocks, history, (*self.steps, function), True))
         return result, DaskSource(lambda history: kept, is_read_anew=False)
 
-    def _asked(self, request: "_Request") -> tuple[Any, list[Delayed]]:
+    def _asked(self, request: "_Query") -> tuple[Any, list[Delayed]]:
         return (lockstep.ask([request], _answers) if self.is_read_anew else _answers([request]))[0]
 
     def together(self, first: Callable[[], Total], second: Callable[[], Derived]) -> tuple[Total, Derived]:
         return lockstep.together(first, second, _answers)
 
 
-class _Request(NamedTuple):
+class _Query(NamedTuple):
     blocks: Blocks
     history: int | None
     steps: tuple[Stage, ...]  # the last gives a part of the sum, and something to keep
@@ -59,7 +57,7 @@ def _keeping_nothing(value: Total) -> tuple[Total, None]:
     return value, None
 
 
-def _answers(requests: Sequence[_Request]) -> list[tuple[Any, list[Delayed]]]:
+def _answers(requests: Sequence[_Query]) -> list[tuple[Any, list[Delayed]]]:
     """For each, the sum and what is kept of each block. Those that need the same blocks share a pass."""
     found = {}
     for blocks, history in dict.fromkeys(request[:2] for request in requests):
