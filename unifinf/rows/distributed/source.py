@@ -59,7 +59,7 @@ def _keeping_nothing(value: Total) -> tuple[Total, None]:
 
 def _answers(requests: Sequence[_Query]) -> list[tuple[Any, list[Delayed]]]:
     """For each, the sum and what is kept of each block. Those that need the same blocks share a pass."""
-    found = {}
+    found: dict[int, tuple[Any, list[Delayed]]] = {}
     for blocks, history in dict.fromkeys(request[:2] for request in requests):
         own = {k: request for k, request in enumerate(requests) if request[:2] == (blocks, history)}
         task = remote(partial(_sums_and_kept, {k: request.steps for k, request in own.items()}))
