@@ -16,7 +16,7 @@ from unifinf.covariance.influences import joint_influences
 from unifinf.covariance.sampling import Chunk, Loadings, Pooling, Precision, Sampling, submatrix
 from unifinf.estimators.check_loss import QuantileEstimate
 from unifinf.estimators.estimate import FittedBlock
-from unifinf.rows.blocks import InMemory, only_block
+from unifinf.rows.blocks import Source
 
 
 class _StackedScores:
@@ -39,26 +39,35 @@ class _StackedScores:
 
 def sandwich_of(estimates: Sequence[QuantileEstimate], dependence: Dependence) -> Array:
     """The joint covariance of the coefficients, from the scores."""
-    blocks = [only_block(each.blocks) for each in estimates]
-    design, rows = _StackedScores(blocks), blocks[0].rows
+    stacked = copy.copy(estimates[0])
+    vars(stacked)["blocks"] = blocks = _side_by_side(estimates).map(_stacked_block)
     if dependence.is_independent:
-        meat = outer_sum(design.take(np.arange(len(rows))))
+        meat = blocks.sum(lambda block: outer_sum(block.design.take(np.arange(len(block.rows)))))
     else:
-        stacked, block = copy.copy(estimates[0]), SimpleNamespace(design=design, rows=rows)
-        block.scores = np.ones(len(rows))
-        vars(stacked)["blocks"] = InMemory(lambda: block)
         meat = dependence.meat(stacked)
     return positive_part(_between_breads(estimates, meat))
 
 
 def model_of(estimates: Sequence[QuantileEstimate]) -> Array:
     """The same for independent rows, whose scores at q < r have the covariance q (1 - r)."""
-    designs, levels = [only_block(each.designs) for each in estimates], [each.errors.q for each in estimates]
-    rows = designs[0].rows
-    regressors = sparse.hstack([each.take(np.arange(len(rows))) for each in designs], "csr")
-    products = outer_sum(regressors if rows.weights is None else sparse.diags(rows.weights) @ regressors)
+    products, levels = _side_by_side(estimates).sum(_products), [each.errors.q for each in estimates]
     q = np.repeat(levels, [each.layout.size for each in estimates])
     return _between_breads(estimates, products * (np.minimum.outer(q, q) - np.outer(q, q)))
+
+
+def _side_by_side(estimates: Sequence[QuantileEstimate]) -> Source[list[FittedBlock]]:
+    return estimates[0].blocks.zipped([each.blocks for each in estimates[1:]])
+
+
+def _stacked_block(blocks: Sequence[FittedBlock]) -> SimpleNamespace:
+    rows = blocks[0].rows
+    return SimpleNamespace(design=_StackedScores(blocks), rows=rows, scores=np.ones(len(rows)))
+
+
+def _products(blocks: Sequence[FittedBlock]) -> Array:
+    rows = blocks[0].rows
+    regressors = sparse.hstack([each.design.take(np.arange(len(rows))) for each in blocks], "csr")
+    return outer_sum(regressors if rows.weights is None else sparse.diags(rows.weights) @ regressors)
 
 
 def _between_breads(estimates: Sequence[QuantileEstimate], meat: Array) -> Array:

@@ -150,3 +150,13 @@ def _from_band(
             share *= 2
         else:
             is_kept |= is_wrong
+
+
+def merged_optimum(design: BinnedDesign, free: Array, q: float, sums: Array) -> Optimum:
+    """Of some rows, and of others known by their sums. Each row of `sums` has those of w x, w y and w."""
+    weights = design.weighted(np.ones(len(design.rows)))
+    sums = sums[sums[:, -1] > 1e-9 * weights.mean()]
+    means = sums[:, :-1] / sums[:, -1:]
+    program = _Program(design, free, means[:, :-1])
+    found = program.solve(np.r_[design.y, means[:, -1]], np.r_[weights, sums[:, -1]], q)
+    return Optimum(found.coefficients, found.scores[: len(weights)])

@@ -27,7 +27,7 @@ _TOLERANCE = 1e-6  # of the last step, whose own error is about the square of th
 # Firth's pseudo-outcomes are recomputed this often, unless there are _MANY_EVENTS for each coefficient.
 _ROUNDS, _MANY_EVENTS = 2, 300
 # A sample over ten times this size starts from the fit to so many of its rows.
-_START_ROWS = 20_000
+_START_ROWS, _MOST_START_ROWS = 20_000, 1_000_000
 
 
 class Index(NamedTuple):
@@ -145,11 +145,11 @@ class _Newton:
     def start(self) -> Index:
         problem, flat = self.problem, Index(self.outcome.level * self._constant())
         stride = problem.nobs * self.outcome.informative_share // _START_ROWS
-        if stride < 10 or problem.effects is not None or not isinstance(problem.source, InMemory):
+        if stride < 10 or problem.effects is not None or problem.nobs / stride > _MOST_START_ROWS:
             return flat
-        few = problem.source.map(lambda rows: rows.take(slice(None, None, int(stride))))
+        few = Rows.gathered(problem.source.sum(lambda rows: [rows.take(slice(None, None, int(stride)))]))
         try:
-            return self.maximum(few.map(partial(BinnedDesign, self.layout)), flat)
+            return self.maximum(InMemory(lambda: BinnedDesign(self.layout, few)), flat)
         except (Separated, ValueError):
             return flat
 
@@ -162,7 +162,7 @@ class _Newton:
         for _ in range(_MAX_STEPS):
             designs = self._working(raw, partial(_for_newton, self.family, trial := index.moved(step, share)))
             with np.errstate(all="ignore"):
-                hessian, gradient = designs.sum(normal_equations)
+                hessian, gradient = designs.sum(_trial_sums)
                 slope = self._slope(designs, gradient, step)
             if not (np.isfinite(hessian).all() and slope >= -0.1 * rise):
                 share *= np.clip(rise / (rise - slope), 0.25, 0.9) if np.isfinite(slope) else 0.25
@@ -269,11 +269,18 @@ def _observed(family: Family, index: Array, y: Array) -> tuple[Array, Array, Arr
     return score, expected, expected - score * bend
 
 
+# A trial step may overflow, and is then shortened. Dask's workers do not inherit the caller's error state.
+def _trial_sums(design: Design) -> tuple[Array, Array]:
+    with np.errstate(all="ignore"):
+        return normal_equations(design)
+
+
 def _for_newton(family: Family, index: Index, design: BinnedDesign) -> BinnedDesign:
     """The regression whose coefficients are Newton's step."""
-    score, expected, observed = _observed(family, index.of(design), design.y)
-    information = expected if family.is_canonical else np.maximum(observed, 0.01 * expected)
-    return design.reweighted(score / information, design.weighted(information))
+    with np.errstate(all="ignore"):
+        score, expected, observed = _observed(family, index.of(design), design.y)
+        information = expected if family.is_canonical else np.maximum(observed, 0.01 * expected)
+        return design.reweighted(score / information, design.weighted(information))
 
 
 def _observed_information(family: Family, index: Index, design: Design) -> Array:

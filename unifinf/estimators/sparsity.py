@@ -5,7 +5,7 @@ a shape from the residuals near the quantile among many neighbours in x.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -39,34 +39,66 @@ class ErrorLaw:
         cls, q: float, terms: Sequence[Term], rows: Rows, resid: Array, is_seen: Array, *, is_iid: bool
     ) -> "ErrorLaw":
         """`is_seen` leaves out the rows that the fit passes through for its own sake."""
-        scale = np.ones(len(resid)) if is_iid else _scale(terms, rows, resid, is_seen)
-        seen = np.flatnonzero(is_seen)
-        errors, center = (resid / scale)[seen], special.ndtri(q)
-        reach = min(1.7 * len(seen) ** -0.2, 0.8)  # at the rate of Bofinger (1975)
-        levels = special.ndtr(center + np.array([-reach, reach]))
+        scale, seen = fitted_scale(terms, rows, resid, is_seen, is_iid)(rows), np.flatnonzero(is_seen)
+        errors, window = (resid / scale)[seen], Window(q, len(seen))
         ordered = np.sort(errors[:: len(errors) // 200_000 + 1])
-        overall, share = _quotient(ordered, center, reach), levels[1] - levels[0]
-        shape, near = np.full(len(resid), math.log(overall)), share * len(seen)
+        overall = window.quotient(ordered)
+        shape = np.full(len(resid), math.log(overall))
         if not is_iid:
-            size = max(_NEAR_ROWS / share, len(seen) / 100)
             groups = np.zeros(len(resid), dtype=int) if rows.by[0] is None else rows.by[0]
             for members in np.split(np.arange(len(resid)), np.flatnonzero(np.diff(groups)) + 1):
                 own = slice(*np.searchsorted(seen, [members[0], members[-1] + 1]))
-                local = partial(_local_shape, overall, center, reach, share)
-                if count := math.ceil(len(seen[own]) / size - 0.5):
-                    places = [each.mean() for each in np.array_split(seen[own], count)]
+                if count := math.ceil(len(seen[own]) / window.stretch - 0.5):
+                    ranks = _shared_ranks(rows.x[0][0][members])
+                    own_ranks = ranks[seen[own] - members[0]]
+                    cuts = _stretch_starts(own_ranks, count)
+                    logs = [window.local_shape(overall, each) for each in np.split(errors[own], cuts)]
                     shape[members] = np.interp(
-                        members, places, [local(each) for each in np.array_split(errors[own], count)]
+                        ranks, [each.mean() for each in np.split(own_ranks, cuts)], logs
                     )
-            near = min(near, size * share + _PRIOR_ROWS)
-        low, high = np.quantile(ordered, levels)
+        low, high = np.quantile(ordered, window.levels)
         is_near = (resid >= low * scale) & (resid <= high * scale)
-        return cls(q, scale * np.exp(shape), ordered / overall, max(near / 2, 1), is_near)
+        return cls(q, scale * np.exp(shape), ordered / overall, window.df(is_iid), is_near)
 
     def quantiles(self, levels: Array) -> Array:
         """Of the standardised errors."""
         count = len(self.standardised)
         return np.interp(levels * (count + 1) - 1, np.arange(count), self.standardised)
+
+
+class Window:
+    """The levels around a quantile from which so many residuals give its sparsity."""
+
+    def __init__(self, q: float, count: int) -> None:
+        self.count, self.center = count, special.ndtri(q)
+        self.reach = min(1.7 * count**-0.2, 0.8)  # at the rate of Bofinger (1975)
+        self.levels = special.ndtr(self.center + np.array([-self.reach, self.reach]))
+        self.share = self.levels[1] - self.levels[0]
+        self.stretch = max(_NEAR_ROWS / self.share, count / 100)  # the rows that give one shape
+
+    def quotient(self, errors: Array) -> float:
+        return _quotient(errors, self.center, self.reach)
+
+    def local_shape(self, overall: float, errors: Array) -> float:
+        return _local_shape(overall, self.center, self.reach, self.share, errors)
+
+    def df(self, is_iid: bool) -> float:
+        near = self.share * self.count
+        return max((near if is_iid else min(near, self.stretch * self.share + _PRIOR_ROWS)) / 2, 1)
+
+
+def _shared_ranks(x: Array) -> Array:
+    """Of sorted values. Ties share their mean rank, so that the order of the rows does not matter."""
+    if (is_new := x[1:] != x[:-1]).all():
+        return np.arange(len(x), dtype=float)
+    bounds = np.flatnonzero(np.r_[True, is_new, True])
+    return np.repeat((bounds[:-1] + bounds[1:] - 1) / 2, np.diff(bounds))
+
+
+def _stretch_starts(ranks: Array, count: int) -> Array:
+    """Where each but the first of so many equal stretches starts, moved on past any ties."""
+    lasts = np.cumsum([len(each) for each in np.array_split(ranks, count)]) - 1
+    return np.unique(np.searchsorted(ranks, ranks[lasts], side="right"))[:-1]
 
 
 def _quotient(errors: Array, center: float, reach: float) -> float:
@@ -87,14 +119,18 @@ def _local_shape(overall: float, center: float, reach: float, share: float, erro
     return weight * math.log(own) + (1 - weight) * math.log(overall)
 
 
-def _scale(terms: Sequence[Term], rows: Rows, resid: Array, is_seen: Array) -> Array:
+def fitted_scale(
+    terms: Sequence[Term], rows: Rows, resid: Array, is_seen: Array, is_iid: bool
+) -> Callable[[Rows], Array]:
     """From the regression of the log of the residuals' size on linear splines and the controls."""
+    if is_iid:
+        return _ones
     sizes = np.abs(resid)
     layout = Layout(slots([_linear(term) for term in terms]), len(rows.controls))
     chosen = np.flatnonzero(is_seen)[:: len(resid) // _ROWS_FOR_SCALE + 1]
     design, sizes = BinnedDesign(layout, replace(rows.take(chosen), weights=None)), sizes[chosen]
     if not (sizes > 0).any():
-        return np.ones(len(resid))
+        return _ones
     gram = design.gram(None)
     # A ridge draws what few rows decide, such as a rare dummy's effect, toward the typical scale.
     root = inverse_root(gram + np.diag(np.where(np.arange(len(gram)) < layout.starts[-1], 1e-2, 0)))
@@ -104,7 +140,17 @@ def _scale(terms: Sequence[Term], rows: Rows, resid: Array, is_seen: Array) -> A
         logs = np.log(sizes + 0.5 * np.exp(fit)) - math.log(1.5) - level
         coefficients = root @ (root.T @ design.project(logs))
         fit = level + design.apply(coefficients)
-    return np.exp(np.clip(level + BinnedDesign(layout, rows).apply(coefficients), *_limits(fit)))
+    return partial(_scale, layout, coefficients, level, _limits(fit))
+
+
+def _ones(rows: Rows) -> Array:
+    return np.ones(len(rows))
+
+
+def _scale(
+    layout: Layout, coefficients: Array, level: float, limits: tuple[float, float], rows: Rows
+) -> Array:
+    return np.exp(np.clip(level + BinnedDesign(layout, rows).apply(coefficients), *limits))
 
 
 def _limits(fit: Array) -> tuple[float, float]:

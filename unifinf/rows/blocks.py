@@ -1,9 +1,9 @@
 """Blocks of rows, and the one thing that estimation asks of them: sums."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -28,6 +28,12 @@ def sorting_order(values: Array) -> Array:
     order = np.argsort(keys.astype(np.uint16), kind="stable")
     order = order.take(np.argsort((keys >> 16).astype(np.uint16).take(order), kind="stable"))
     return order.take(np.argsort(values.take(order), kind="stable"))
+
+
+def _order_of(x: tuple[Array, ...], by: tuple[Array | None, ...], count: int) -> Array:
+    """By the first term's group, and then by its first variable."""
+    order = sorting_order(x[0][0]) if x else np.arange(count)
+    return order[np.argsort(by[0][order], kind="stable")] if x and by[0] is not None else order
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +70,7 @@ class Rows:
         time: Array | None = None,
         partners: Mapping[str, Array] | None = None,
     ) -> "Rows":
-        order = sorting_order(x[0][0]) if x else np.arange(len(y))
-        if x and by[0] is not None:
-            order = order[np.argsort(by[0][order], kind="stable")]
+        order = _order_of(x, by, len(y))
 
         def take(values: Array) -> Array:
             return np.take(values, order, axis=-1)
@@ -77,6 +81,27 @@ class Rows:
         return cls(
             take(y), xs, tuple(bys), take(controls), order, weights, codes, entity, time, partners=moved
         )
+
+    @classmethod
+    def combined(cls, function: Callable[[Sequence[Array]], Array], blocks: Sequence["Rows"]) -> "Rows":
+        """A function of the blocks' arrays, field by field."""
+
+        def combine(*values: Any) -> Any:
+            if isinstance(values[0], tuple):
+                return tuple(map(combine, *values))
+            if isinstance(values[0], dict):
+                return {key: combine(*(each[key] for each in values)) for key in values[0]}
+            return None if values[0] is None else function(values)
+
+        names = [name for name in vars(blocks[0]) if name != "own_periods"]
+        return cls(**{name: combine(*(getattr(block, name) for block in blocks)) for name in names})
+
+    @classmethod
+    def gathered(cls, blocks: Sequence["Rows"]) -> "Rows":
+        """Some blocks as one, sorted as a block is."""
+        rows = cls.combined(partial(np.concatenate, axis=-1), blocks)
+        order = _order_of(rows.x, rows.by, len(rows))
+        return replace(rows.take(order), order=order)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -119,6 +144,10 @@ class Source(ABC, Generic[Block]):
         With `history`, each block also holds the rows of that many periods before its own.
         """
 
+    @abstractmethod
+    def zipped(self, others: Sequence["Source[Block]"]) -> "Source[list[Block]]":
+        """Each block with its fellows from other sources, which were mapped from the same rows."""
+
     def sum_and_keep(
         self, function: Callable[[Block], tuple[Total, Derived]], *, history: int | None = None
     ) -> tuple[Total, "Source[Derived]"]:
@@ -153,6 +182,9 @@ class InMemory(Source[Block]):
 
     def sum(self, function: Callable[[Block], Total], *, history: int | None = None) -> Total:
         return function(self.block)
+
+    def zipped(self, others: Sequence[Source[Block]]) -> "InMemory[list[Block]]":
+        return InMemory(lambda: [self.block, *map(only_block, others)])
 
 
 def only_block(source: Source[Block]) -> Block:

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import os
+import signal
 
 import dask
 import dask.dataframe as dd
@@ -11,8 +12,9 @@ import pandas as pd
 import pytest
 
 import unifinf as uif
+from unifinf.estimators import gathered_optimum
 from unifinf.rows.distributed import sorting as marginal
-from unifinf.rows.distributed import tasks
+from unifinf.rows.distributed import source, tasks
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore::unifinf.InferenceWarning")
@@ -88,24 +90,46 @@ def test_a_workers_error_reaches_the_caller(client, frame, partitioned):
         uif.series("y ~ s(x)", partitioned(frame), weights="weight").fit()
 
 
-def test_a_worker_restarted_mid_fit(client, frame, partitioned, assert_same, monkeypatch):
-    """The worker that holds sorted values of x dies in the middle of a later pass."""
-    monkeypatch.setattr(marginal, "ROWS_PER_SHARD", 1000)
-    before, calls, on_cluster = client.run(os.getpid), itertools.count(1), tasks._on_cluster
+FITS = {
+    "binscatter": lambda data: uif.binscatter("y ~ s(x) + w + kind", data).fit(),
+    "glm": lambda data: uif.glm("I(1.0 * (z + x > 0.8)) ~ s(x, nbins=3) + w", data, family="logit").fit(),
+    "quantreg": lambda data: uif.quantreg("y ~ s(x, nbins=3) + w + kind", data).fit(q=0.8),
+}
 
-    class Restarting:
+
+@pytest.mark.parametrize("model", FITS)
+def test_a_worker_lost_in_mid_fit(model, client, frame, partitioned, assert_same, monkeypatch):
+    """The worker that holds sorted values of x is killed in the middle of a later pass."""
+    monkeypatch.setattr(marginal, "ROWS_PER_SHARD", 1000)
+    monkeypatch.setattr(gathered_optimum, "FEWEST_ROWS", 0)
+    data = partitioned(frame, [0, 1000, 1000, 2000, 3000])
+    with dask.config.set(scheduler="synchronous"):
+        undisturbed = FITS[model](data)
+    before, passes, on_cluster, answers = (
+        client.run(os.getpid),
+        itertools.count(1),
+        tasks._on_cluster,
+        source._answers,
+    )
+
+    class Killing:
         def __init__(self):
             self.updates = itertools.count()
 
         def update(self):
             if next(self.updates) == 0:
                 holders = [who for key, who in client.who_has().items() if "merge" in str(key) and who]
-                client.restart_workers([holders[0][0]])
+                os.kill(before[holders[0][0]], getattr(signal, "SIGKILL", signal.SIGTERM))
 
-    def interrupted(client, wanted, markers, bar):
-        return on_cluster(client, wanted, markers, Restarting() if next(calls) == 5 else bar)
+    def interrupted(requests):
+        with monkeypatch.context() as patch:
+            if next(passes) == 3:
+                patch.setattr(tasks, "_on_cluster", lambda *given: on_cluster(*given[:-1], Killing()))
+            return answers(requests)
 
-    monkeypatch.setattr(tasks, "_on_cluster", interrupted)
-    data = partitioned(frame, [0, 1000, 1000, 2000, 3000])
-    assert_same(*(uif.series("y ~ s(x) + w + kind", each).fit() for each in (data, frame)))
+    monkeypatch.setattr(source, "_answers", interrupted)
+    ours, expected = FITS[model](data), FITS[model](frame)
+    pd.testing.assert_series_equal(ours.params, expected.params, rtol=1e-8, atol=1e-8)
+    assert_same(ours, undisturbed if model == "quantreg" else expected)
+    client.wait_for_workers(2)
     assert len(set(before.values()) - set(client.run(os.getpid).values())) == 1

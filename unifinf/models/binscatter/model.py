@@ -28,7 +28,7 @@ from unifinf.models.binscatter.results import BinscatterResults, as_spline
 from unifinf.models.glm.events import event_warnings, require_absorbable
 from unifinf.models.glm.model import likelihood_on, sample_with_events
 from unifinf.models.nonlinear import pooling
-from unifinf.models.quantreg.extremes import check_quantile, quantile_warnings, require_rows_in_memory
+from unifinf.models.quantreg.extremes import check_quantile, quantile_warnings, require_no_effects
 from unifinf.models.quantreg.model import check_loss_on
 from unifinf.models.regression import require_data
 from unifinf.models.series.model import SeriesOLS
@@ -140,7 +140,7 @@ class Binscatter(SeriesOLS):
         if q is not None and np.ndim(q):
             raise ValueError("A binscatter shows one quantile. For several, use quantreg(...).fit(q=[...]).")
         if q is not None:
-            require_rows_in_memory(dataset)
+            require_no_effects(dataset)
             self._q = check_quantile(q)
         if family is not None:
             self._family = Family.of(family)
@@ -156,7 +156,7 @@ class Binscatter(SeriesOLS):
 
     def _warnings(self, data: PreparedSample, fit: SeriesFit) -> list[str]:
         if self._q is not None:
-            return quantile_warnings(fit, data.in_memory("A quantile"))
+            return quantile_warnings(fit, data)
         return [] if self._family is None else event_warnings(fit)
 
     def _read_curve(self, curve: tuple[int, int] | None) -> None:

@@ -7,9 +7,8 @@ import numpy as np
 from unifinf._checks import check_share
 from unifinf.curves.fit import SeriesFit
 from unifinf.data.dataset import Dataset
-from unifinf.data.sample import Sample
 from unifinf.estimators.check_loss import QuantileEstimate
-from unifinf.rows.blocks import only_block
+from unifinf.rows.prepared import InMemorySample, PreparedSample
 from unifinf.rows.problem import Problem
 
 # Rows beyond the quantile: the fewest in a group, and the fewest for each coefficient without a warning.
@@ -24,13 +23,8 @@ def check_quantile(q: object) -> float:
     return check_share("q", q)
 
 
-def require_rows_in_memory(dataset: object) -> None:
-    if not isinstance(dataset, Dataset):
-        raise ValueError(
-            "A quantile regression needs all rows in memory, so it cannot be fitted to a Dask DataFrame. "
-            "Pass data.compute(), or a sample of the rows."
-        )
-    if dataset.absorbed:
+def require_no_effects(dataset: object) -> None:
+    if isinstance(dataset, Dataset) and dataset.absorbed:
         raise ValueError(
             "Fixed effects cannot be absorbed in a quantile regression: each is estimated from few rows, and "
             "its error biases the curve (the incidental parameters problem). Write effects with many rows in "
@@ -39,7 +33,9 @@ def require_rows_in_memory(dataset: object) -> None:
 
 
 def require_tail(q: float, problem: Problem) -> None:
-    if np.ptp(only_block(problem.source).y) == 0:
+    scaling = problem.scaling
+    may_be_constant = scaling.y_squares <= 1e-20 * scaling.total_weight * scaling.y_mean**2
+    if may_be_constant and np.ptp(problem.source.sum(lambda rows: [rows.y.min(), rows.y.max()])) == 0:
         raise ValueError(f"{problem.outcome} is constant in the rows used, so there is no curve to estimate.")
     for term in problem.terms:
         for group, (marginal, *_) in enumerate(term.marginals):
@@ -51,7 +47,7 @@ def require_tail(q: float, problem: Problem) -> None:
                 )
 
 
-def quantile_warnings(fit: SeriesFit, sample: Sample) -> list[str]:
+def quantile_warnings(fit: SeriesFit, data: PreparedSample) -> list[str]:
     estimate = fit.reported.estimate
     assert isinstance(estimate, QuantileEstimate)
     q, outcome, found = estimate.errors.q, fit.problem.outcome, []
@@ -62,7 +58,7 @@ def quantile_warnings(fit: SeriesFit, sample: Sample) -> list[str]:
             "controls, or a quantile nearer the median."
         )
     level_error = math.sqrt(q * (1 - q) * estimate.rank / estimate.nobs)
-    if (tied := _tied_share(estimate, sample)) > np.clip(2 * level_error, *_TIE_LIMITS):
+    if (tied := _tied_share(estimate, data)) > np.clip(2 * level_error, *_TIE_LIMITS):
         found.append(
             f"{outcome} is heaped at its {q:g} quantile: about {tied:.0%} of the rows at a given x share one "
             "value there. The quantile has no density and moves in steps, so standard errors and bands are "
@@ -71,11 +67,12 @@ def quantile_warnings(fit: SeriesFit, sample: Sample) -> list[str]:
     return found
 
 
-def _tied_share(estimate: QuantileEstimate, sample: Sample) -> float:
+def _tied_share(estimate: QuantileEstimate, data: PreparedSample) -> float:
     """How often a row near the quantile has the very outcome of a neighbour in x."""
-    rows = only_block(estimate.blocks).rows
+    rows = estimate.rows
     is_first = np.zeros(len(rows), dtype=bool)
-    is_first[sample.distinct_rows] = True  # the copies that frequency weights make are no ties
+    # The copies that frequency weights make are no ties.
+    is_first[data.sample.distinct_rows if isinstance(data, InMemorySample) else slice(None)] = True
     y, is_near = (each[is_first[rows.order]] for each in (rows.y, estimate.errors.is_near))
     if not is_near.any():
         return 0.0

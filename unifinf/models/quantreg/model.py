@@ -17,7 +17,7 @@ from unifinf.models.nonlinear import nonlinear_fit
 from unifinf.models.quantreg.extremes import (
     check_quantile,
     quantile_warnings,
-    require_rows_in_memory,
+    require_no_effects,
     require_tail,
 )
 from unifinf.models.quantreg.fan import QuantileFan
@@ -62,7 +62,7 @@ class SeriesQuantReg(SeriesOLS):
         Parameters
         ----------
         formula, data, weights, freq_weights, entity, time, subset, freq, missing
-            As in :func:`series`, but the data must be in memory.
+            As in :func:`series`.
         absorb
             Refused, since fixed effects of few rows each would bias a quantile.
 
@@ -91,7 +91,7 @@ class SeriesQuantReg(SeriesOLS):
         return super().from_formula(formula, data, freq=freq, missing=missing, **rows)
 
     def _read(self, dataset: "Dataset | DaskDataset") -> None:
-        require_rows_in_memory(dataset)
+        require_no_effects(dataset)
         super()._read(dataset)
 
     @hinted
@@ -134,7 +134,7 @@ class SeriesQuantReg(SeriesOLS):
         with each_warning_once():
             for estimator in estimators:
                 fit, notes = nonlinear_fit(estimator, data.problem, dependence, bias_correction, small_sample)
-                notes += warned(quantile_warnings(fit, data.in_memory("A quantile")), InferenceWarning)
+                notes += warned(quantile_warnings(fit, data), InferenceWarning)
                 fits.append(QuantRegResults(self, data, fit, use_t, notes))
         return QuantileFan(fits) if np.ndim(q) else fits[0]
 

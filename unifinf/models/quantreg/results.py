@@ -1,6 +1,7 @@
 """Quantile regression on smooth terms: the results for one quantile."""
 
 from collections.abc import Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from unifinf.curves.series_curve import SeriesCurve
 from unifinf.estimators.check_loss import QuantileEstimate
 from unifinf.models.nonlinear import NonlinearResults, selecting
 from unifinf.models.series.results import SeriesResults
-from unifinf.rows.blocks import only_block
+from unifinf.rows.binned import BinnedDesign
+from unifinf.rows.blocks import Rows, Source
+from unifinf.rows.design import Design
 
 _Q = """q : float, optional
     Not needed: there is one quantile."""
@@ -63,21 +66,33 @@ class QuantRegResults(NonlinearResults):
     def _goodness(self) -> Mapping[str, object]:
         return {"Quantile": f"{self.q:g}", "Pseudo R-squared": self.prsquared}
 
-    def _loss(self, resid: Array) -> float:
-        return float(only_block(self._solution.problem.source).weighted(resid * (self.q - (resid < 0))).sum())
+    @cached_property
+    def _losses(self) -> tuple[float, float]:
+        """That of the fit, and that of the best constant. On Dask, a sample's values are tried for it."""
+        estimate, q = self._estimate, self.q
+        constants, source = _near_quantile(estimate.rows, q, estimate.nobs), self._solution.problem.source
+        loss, (weights, totals) = source.together(
+            lambda: self._fitted.sum(lambda pair: _check_loss(q, *pair)),
+            lambda: source.sum(partial(_sums_between, constants)),
+        )
+        below = np.cumsum(totals)[:-1] - constants * np.cumsum(weights)[:-1]
+        return loss, float(np.min(q * (totals.sum() - constants * weights.sum()) - below))
+
+    @property
+    def _fitted(self) -> Source[tuple[Rows, Array]]:
+        """Each block's rows, and the fit of their centred outcome."""
+        estimate = self._estimate
+        return estimate.designs.map(partial(_with_fit, estimate.coefficients))
 
     @property
     def loss(self) -> float:
         """The weighted sum of the check function of the residuals, which the fit minimises."""
-        return self._loss(self._estimate.resid)
+        return self._losses[0]
 
     @property
     def prsquared(self) -> float:
         """The share of a constant's loss that the fit removes (Koenker and Machado 1999)."""
-        rows = only_block(self._solution.problem.source)
-        order = np.argsort(rows.y)
-        below = np.cumsum(rows.weighted(np.ones(len(rows)))[order])
-        return 1 - self.loss / self._loss(rows.y - rows.y[order[np.searchsorted(below, self.q * below[-1])]])
+        return 1 - self._losses[0] / self._losses[1]
 
     @property
     def scale(self) -> float:
@@ -87,17 +102,13 @@ class QuantRegResults(NonlinearResults):
     @property
     def resid(self) -> pd.Series:
         """The outcome less the fitted quantile."""
-        return self._of_rows(self._estimate.resid, "resid")
+        return self._data.per_row(self._fitted, lambda pair: pair[0].unsorted(pair[0].y - pair[1]), "resid")
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted quantiles of the rows used."""
-        problem = self._solution.problem
-        outcome = only_block(problem.source).y + problem.scaling.y_mean
-        return self._of_rows(outcome - self._estimate.resid, "fittedvalues")
-
-    def _of_rows(self, values: Array, name: str) -> pd.Series:
-        return self._data.per_row(self._solution.problem.source, lambda rows: rows.unsorted(values), name)
+        mean = self._solution.problem.scaling.y_mean
+        return self._data.per_row(self._fitted, lambda pair: pair[0].unsorted(pair[1] + mean), "fittedvalues")
 
     def get_prediction(self, exog: DataLike | None = None) -> Any:
         """Predicted quantiles with pointwise errors from ``cov_params()``.
@@ -115,3 +126,27 @@ class QuantRegResults(NonlinearResults):
         prediction = super().get_prediction(exog)
         prediction.var_resid = np.nan
         return prediction
+
+
+def _with_fit(coefficients: Array, design: Design) -> tuple[Rows, Array]:
+    assert isinstance(design, BinnedDesign)
+    return design.rows, design.apply(coefficients)
+
+
+def _check_loss(q: float, rows: Rows, fit: Array) -> float:
+    return float(rows.weighted((rows.y - fit) * (q - (rows.y < fit))).sum())
+
+
+def _near_quantile(rows: Rows, q: float, nobs: int) -> Array:
+    """The weighted quantile of the outcome; or from a sample, the values within six standard errors of it."""
+    order, weights = np.argsort(rows.y), rows.weighted(np.ones(len(rows)))
+    below = np.cumsum(weights[order])
+    reach = 6 * np.sqrt(q * (1 - q) * (weights @ weights)) * (len(rows) < nobs)
+    first, last = np.searchsorted(below[:-1], q * below[-1] + np.array([-reach, reach]))
+    return np.unique(rows.y[order[first : last + 1]])
+
+
+def _sums_between(cuts: Array, rows: Rows) -> tuple[Array, Array]:
+    """The weight and the weighted outcome of the rows up to the first cut, the second, and so on."""
+    bins, weights = np.searchsorted(cuts, rows.y), rows.weighted(np.ones(len(rows)))
+    return np.bincount(bins, weights, len(cuts) + 1), np.bincount(bins, weights * rows.y, len(cuts) + 1)

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from dask.delayed import Delayed, delayed
 from dask.sizeof import sizeof
 
-from unifinf._typing import Array
 from unifinf.rows.blocks import Block, Derived, Rows, Source, Total
 from unifinf.rows.distributed import lockstep
 from unifinf.rows.distributed.tasks import ClientOnly, remote, split, thinned, total_and_kept
@@ -38,6 +38,12 @@ class DaskSource(Source[Block], ClientOnly):
     ) -> tuple[Total, Source[Derived]]:
         result, kept = self._asked(_Query(self.blocks, history, (*self.steps, function), True))
         return result, DaskSource(lambda history: kept, is_read_anew=False)
+
+    def zipped(self, others: Sequence[Source[Block]]) -> "DaskSource[list[Block]]":
+        chains = [self.steps, *(cast(DaskSource[Block], each).steps for each in others)]
+        shared = len(list(takewhile(lambda steps: len(set(map(id, steps))) == 1, zip(*chains))))
+        each = partial(_through_each, [steps[shared:] for steps in chains])
+        return DaskSource(self.blocks, (*self.steps[:shared], each), self.is_read_anew)
 
     def _asked(self, request: "_Query") -> tuple[Any, list[Delayed]]:
         return (lockstep.ask([request], _answers) if self.is_read_anew else _answers([request]))[0]
@@ -95,6 +101,10 @@ def through(steps: Sequence[Stage], value: Any) -> Any:
     return value
 
 
+def _through_each(chains: Sequence[Sequence[Stage]], value: Any) -> list[Any]:
+    return [through(steps, value) for steps in chains]
+
+
 def by_first_variable(rows: Rows) -> Rows:
     """Rows in the order of the data, sorted as estimation needs them."""
     result = Rows.sorted(
@@ -121,25 +131,11 @@ def with_history(blocks: Sequence[Delayed], ranges: Sequence[tuple[int, int]], h
 
 def _since(rows: Rows, period: int) -> Rows:
     recent = np.flatnonzero(np.asarray(rows.time) >= period)
-    return _combined(lambda arrays: arrays[0][..., recent], [rows])
+    return Rows.combined(lambda arrays: arrays[0][..., recent], [rows])
 
 
 def _joined(start: float, stop: float, *blocks: Rows) -> Rows:
-    return replace(_combined(partial(np.concatenate, axis=-1), blocks), own_periods=(start, stop))
-
-
-def _combined(function: Callable[[Sequence[Array]], Array], blocks: Sequence[Rows]) -> Rows:
-    """A function of the blocks' arrays, field by field."""
-
-    def combine(*values: Any) -> Any:
-        if isinstance(values[0], tuple):
-            return tuple(map(combine, *values))
-        if isinstance(values[0], dict):
-            return {key: combine(*(each[key] for each in values)) for key in values[0]}
-        return None if values[0] is None else function(values)
-
-    names = [name for name in vars(blocks[0]) if name != "own_periods"]
-    return Rows(**{name: combine(*(getattr(block, name) for block in blocks)) for name in names})
+    return replace(Rows.combined(partial(np.concatenate, axis=-1), blocks), own_periods=(start, stop))
 
 
 @sizeof.register(Rows)
