@@ -14,7 +14,14 @@ from unifinf.models.causality import CausalityResults, GrangerTest, PolicyCausal
 from unifinf.models.glm import GLMResults, SeriesGLM, glm
 from unifinf.models.panel import DynamicPanel, LinearityTest, PanelResults, panel
 from unifinf.models.quantreg import QuantileFan, QuantRegResults, SeriesQuantReg, quantreg
-from unifinf.models.series import BinSelection, SeriesOLS, SeriesResults, select_nbins, series
+from unifinf.models.series import (
+    BinSelection,
+    InstrumentedResults,
+    SeriesOLS,
+    SeriesResults,
+    select_nbins,
+    series,
+)
 from unifinf.models.trend import LocalTrend, TrendResults, trend
 from unifinf.report.names import Raw
 from unifinf.report.summary import Summary
@@ -34,6 +41,7 @@ __all__ = [
     "GLMResults",
     "GrangerTest",
     "InferenceWarning",
+    "InstrumentedResults",
     "LinearityTest",
     "LocalTrend",
     "PanelResults",

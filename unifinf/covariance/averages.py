@@ -4,7 +4,7 @@ Its error has two parts: that of the coefficients, and that of averaging over th
 population (Newey and McFadden 1994, section 6).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from unifinf.covariance.dependence import Dependence
 from unifinf.estimators.estimate import Estimate, FittedBlock
 from unifinf.estimators.two_stage import DenseDesign, row_runs
 from unifinf.rows.binned import BinnedDesign
-from unifinf.rows.blocks import Rows
+from unifinf.rows.blocks import InMemory, Rows, only_block
 from unifinf.rows.design import Design, Layout
 
 
@@ -55,6 +55,26 @@ def row_noise(
     first, second = np.split(np.maximum(np.diag(cov), 0), 2)
     correlation = np.diag(cov, count) / np.maximum(np.sqrt(first * second), 1e-300)
     return RowNoise(second, np.clip(correlation, -1, 1), _independent_draws(dependence, estimate.nobs))
+
+
+def joint_covariance(
+    dependence: Dependence, estimates: Sequence[Estimate], loadings: Sequence[Array]
+) -> Array:
+    """Of some combinations of the coefficients of each of several fits to the same rows, in memory."""
+    blocks = [only_block(estimate.blocks) for estimate in estimates]
+    values = np.vstack(
+        [
+            _times(block.design, own @ estimate.bread) * block.scores
+            for block, estimate, own in zip(blocks, estimates, loadings)
+        ]
+    )
+    rows, layout = replace(blocks[0].rows, y=np.ones(len(values.T)), weights=None), Layout([], len(values))
+    design, zeros, unit = _Influences(layout, rows, values.T), np.zeros(layout.size), np.eye(layout.size)
+    if dependence.is_independent:
+        return design.gram(None)
+    return dependence.meat(
+        Estimate(layout, InMemory(lambda: design), unit, zeros, unit, zeros, len(rows), 1, False)
+    )
 
 
 def _influences(directions: Array, deviations: Callable[[Rows], Array], block: FittedBlock) -> Design:

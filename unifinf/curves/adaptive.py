@@ -60,7 +60,7 @@ def adaptive_choice(
     # Each fit is a projection of the finest, so one covariance serves them all.
     root, loadings = covariance_root(cov), _loadings(finest, number, ladder)
     values = [each @ finest.estimate.coefficients for each in loadings]
-    return _lepski(ladder, term, values, [each @ root for each in loadings], small_sample)
+    return lepski(ladder, term, values, [each @ root for each in loadings], small_sample)
 
 
 def _finest_fit(
@@ -116,7 +116,7 @@ def _loadings(finest: Solution, number: int, ladder: Sequence[int]) -> list[Arra
     return found
 
 
-def _lepski(
+def lepski(
     ladder: Sequence[int], term: Term, values: list[Array], errors: list[Array], over_all: bool
 ) -> AdaptiveChoice:
     """Procedures 1 and 2 of the paper. `errors` turn standard normal draws into each fit's error.

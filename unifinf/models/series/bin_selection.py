@@ -87,6 +87,10 @@ def select_nbins(
     -------
     BinSelection
     """
+    if options.keys() & {"endogenous", "instruments"}:
+        raise ValueError(
+            "These selectors are for least squares. With instruments, see series(...).fit().nbins."
+        )
     prepared, dependence = SeriesOLS.from_formula(formula, data, **options)._prepared(cov_type, cov_kwds)
     terms = prepared.problem.terms
     which = term_number(terms, term)

@@ -15,13 +15,15 @@ from unifinf.curves.description import bin_changes, remaining_misfit
 from unifinf.curves.fit import SeriesFit
 from unifinf.data.arrays import as_formula
 from unifinf.data.dataset import Dataset
+from unifinf.data.exclusions import Exclusions, Expressions, InstrumentedData, read_instruments
 from unifinf.data.formulas.namespace import Namespace
 from unifinf.data.formulas.smooth import display_name
 from unifinf.data.frames.tables import is_dask
 from unifinf.estimators.least_squares import LeastSquares
 from unifinf.exceptions import DataWarning, InferenceWarning, warned
 from unifinf.models.regression import RegressionModel, require_data, require_distinct
-from unifinf.models.series.results import SeriesResults, restored_fit
+from unifinf.models.series.instrumented import InstrumentedResults
+from unifinf.models.series.results import SeriesResults, restored_fit, saved_choices
 from unifinf.rows.needs import sample_for
 from unifinf.rows.prepared import InMemorySample, PreparedSample
 from unifinf.rows.problem import Problem
@@ -61,6 +63,7 @@ class SeriesOLS(RegressionModel):
 
     _default_degree: ClassVar[int | None] = None
     _dataset: "Dataset | DaskDataset | None" = None
+    _instruments: InstrumentedData | None = None
 
     def __init__(
         self,
@@ -89,6 +92,8 @@ class SeriesOLS(RegressionModel):
         formula: str,
         data: DataLike,
         *,
+        endogenous: Expressions = None,
+        instruments: Expressions = None,
         weights: PerRow = None,
         freq_weights: PerRow = None,
         absorb: SeveralPerRow = None,
@@ -107,6 +112,13 @@ class SeriesOLS(RegressionModel):
             A formula is code: never take one from untrusted input.
         data : DataFrame or dict
             A pandas, polars, pyarrow or Dask frame, or a dict of arrays.
+        endogenous : str or list of str, optional
+            Variables that are correlated with the error. Every term that reads one is fitted by two-stage
+            least squares, and the results are :class:`InstrumentedResults`.
+        instruments : str or list of str, optional
+            Variables that the formula excludes, written as its terms: ``"z"``, ``"lag(z)"``, ``"C(judge)"``.
+            For an endogenous curve, a number becomes a spline with four times the curve's bins and one degree
+            more. ``"s(z, nbins=8, degree=3)"`` sets that spline.
         weights : str, Series or array, optional
             Weights for least squares, whose scale does not matter: Stata's ``pweight`` with a robust
             covariance, and its ``aweight`` with ``"nonrobust"``. Like all options with a value per row, it
@@ -139,6 +151,11 @@ class SeriesOLS(RegressionModel):
         rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
         rows["freq_weights"] = freq_weights
         model._read(read_data(formula, data, freq=freq, missing=missing, **rows))
+        if endogenous is not None or instruments is not None:
+            if not isinstance(model._dataset, Dataset):
+                raise ValueError("Instruments need the data in memory. Call .compute() on the Dask frame.")
+            order = {name: rows[name] for name in ("absorb", "entity", "time", "subset")}
+            model._instruments = read_instruments(model._dataset, endogenous, instruments, freq=freq, **order)
         return model
 
     def _read(self, dataset: "Dataset | DaskDataset") -> None:
@@ -180,7 +197,7 @@ class SeriesOLS(RegressionModel):
             Student's rather than the normal distribution for the coefficients.
         bias_correction : {"auto", "higher_order", "least_squares", "plugin", None}
             How the centre of bands and tests is corrected. ``"auto"`` is one degree higher on the same
-            bins, and no correction for Legendre series.
+            bins, and no correction for Legendre series and instrumented curves.
         small_sample : bool
             Calibrate bands and tests on curves for samples of ordinary size. False gives the published
             large-sample procedure. The coefficients and their standard errors are the same either way.
@@ -192,6 +209,10 @@ class SeriesOLS(RegressionModel):
         correction = Correction(check_choice("bias_correction", bias_correction, CORRECTIONS))
         small_sample, use_t = check_flag("small_sample", small_sample), check_flag("use_t", use_t)
         data, dependence = self._prepared(cov_type, cov_kwds)
+        if self._instruments is not None:
+            options = {"bias_correction": correction.name, "small_sample": small_sample, "use_t": use_t}
+            exclusions = self._instruments.of(data.in_memory("instruments"))
+            return InstrumentedResults._of(self, data, exclusions, dependence, options)
         fit = SeriesFit.of(LeastSquares(), data.problem, dependence, correction, small_sample)
         notes = warned(bin_changes(fit), DataWarning) + warned(remaining_misfit(fit), InferenceWarning)
         return SeriesResults(self, data, fit, use_t, notes)
@@ -201,7 +222,8 @@ class SeriesOLS(RegressionModel):
         dataset, options = require_data(self._dataset), CovarianceOptions.of(cov_type, cov_kwds)
         data: PreparedSample
         if isinstance(dataset, Dataset):
-            sample = sample_for(dataset, needs_of(options), cov_kwds)
+            extra = None if self._instruments is None else self._instruments.missing
+            sample = sample_for(dataset, needs_of(options), cov_kwds, extra)
             data = InMemorySample(sample, needs_of(options), Problem.of(sample, self._default_degree))
         else:
             from unifinf.rows.distributed.dask_sample import DaskSample
@@ -219,6 +241,14 @@ class SeriesOLS(RegressionModel):
         data = cls._saved_sample(state)
         fit = restored_fit(data, data.problem, state)
         return SeriesResults(cls._without_data(state["sample"]), data, fit, state["use_t"], state["notes"])
+
+    @classmethod
+    def _load_instrumented(cls, state: State) -> InstrumentedResults:
+        data, model = cls._saved_sample(state), cls._without_data(state["sample"])
+        dependence, choice = saved_choices(data, state)
+        return InstrumentedResults._of(
+            model, data, Exclusions(**state["exclusions"]), dependence, state, choice
+        )
 
     @property
     def exog(self) -> Array:
@@ -246,3 +276,4 @@ series = named("series", SeriesOLS.from_formula)
 
 
 register("series", SeriesOLS._load)
+register("instrumented series", SeriesOLS._load_instrumented)

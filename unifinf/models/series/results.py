@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from unifinf._typing import At, Facts, State, TermName
+from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.kinds import dependence_of
 from unifinf.covariance.options import CovarianceOptions
 from unifinf.curves.bias import Correction
@@ -31,14 +32,17 @@ def fit_state(fit: SeriesFit) -> State:
     }
 
 
+def saved_choices(data: PreparedSample, state: State) -> tuple[Dependence, BinChoice]:
+    dependence = dependence_of(CovarianceOptions(**state["covariance"]), data.units, state["lag_weights"])
+    allowances, degrees = (dict(state.get(name, ())) for name in ("allowances", "degrees"))
+    return dependence, BinChoice(state["nbins"], allowances, degrees=degrees)
+
+
 def restored_fit(
     data: PreparedSample, problem: Problem, state: State, estimator: Estimator | None = None
 ) -> SeriesFit:
-    dependence = dependence_of(CovarianceOptions(**state["covariance"]), data.units, state["lag_weights"])
+    dependence, choice = saved_choices(data, state)
     correction = Correction(state["bias_correction"], state["curve"])
-    choice = BinChoice(
-        state["nbins"], dict(state.get("allowances", ())), degrees=dict(state.get("degrees", ()))
-    )
     return SeriesFit.of(
         estimator or LeastSquares(), problem, dependence, correction, state["small_sample"], choice
     )
