@@ -32,6 +32,7 @@ _HINTS = {
     "reps nsim n_boot": "The number of draws of a band or a test is nsims=.",
     "derivative order deriv": "For a slope, write band(deriv=1).",
     "line cb dots": "The line and the band are drawn by fit().plot(); curve=(3, 3) sets their spline.",
+    "endogenous instruments instrument": "Write series(..., endogenous='x', instruments='z').",
     "quantile tau": "The quantile is q=, as in quantreg(formula, data).fit(q=0.9).",
 }
 

@@ -1,11 +1,15 @@
-"""The bins of a fit by instrumental variables (Chen, Christensen and Kankanala 2024).
+"""The bins of a fit by instrumental variables.
 
-An endogenous curve's bins double for as long as the instruments can carry them. The choice is the fewest whose
-fit is within noise of every finer one, and the band allows for that choice and for the bias that remains.
+nbins="adaptive" is the rule of Chen, Christensen and Kankanala (2024): the fewest bins whose fit is within
+noise of every finer one, with an allowance in the band. But finer fits are so noisy that this test misses a
+bias of several standard errors. So "auto" takes as many bins as the instruments can carry, up to those that
+least squares would need.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -18,15 +22,18 @@ from unifinf.covariance.dependence import Dependence
 from unifinf.curves.adaptive import AdaptiveChoice, lepski
 from unifinf.curves.bias import Correction
 from unifinf.curves.bin_choice import BinChoice, bin_choice, for_bands
-from unifinf.curves.imse import Counts, binned, largest_feasible
+from unifinf.curves.imse import Counts, binned, fewest_bins, largest_feasible
 from unifinf.curves.prediction import Held, TermPrediction
 from unifinf.curves.solution import Solution
-from unifinf.estimators.instrumented_series import InstrumentedSeries
+from unifinf.estimators.instrumented_series import InstrumentedEstimate, InstrumentedSeries
 from unifinf.estimators.least_squares import LeastSquares
 from unifinf.exceptions import Unidentified
 from unifinf.rows.problem import Problem
 
-_LADDER = (1, 2, 4, 8, 16, 32)
+_STEPS, _DOUBLINGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64), (1, 2, 4, 8, 16, 32)
+# The instruments are spent once their Cragg-Donald statistic is below this times the root of the rows. The
+# limit grows with the sample, so that the band still shrinks.
+_SPENT = 0.05
 _POINTS = 101
 
 
@@ -48,12 +55,12 @@ def instrumented_choice(
     small_sample: bool,
 ) -> BinChoice:
     """Exogenous curves get the bins of least squares. The others are then chosen in turn."""
-    terms = list(problem.terms)
-    own = [
-        k for k, term in enumerate(terms) if term.spec.is_automatic and estimator.exclusions.moves(term.spec)
-    ]
+    terms, moves = list(problem.terms), estimator.exclusions.moves
+    own = [k for k, term in enumerate(terms) if term.spec.is_automatic and moves(term.spec)]
+    adaptive = [k for k in own if terms[k].spec.nbins == "adaptive" or not small_sample]
     for number in own:
         _require_ladder(terms[number])
+    for number in adaptive:
         terms[number] = replace(terms[number], spec=replace(terms[number].spec, nbins=(1,)))
     choice = BinChoice([None] * len(terms))
     if any(term.spec.is_automatic for term in terms):
@@ -62,66 +69,87 @@ def instrumented_choice(
     problem, allowances = for_bands(problem, small_sample), dict(choice.allowances)
     counts = [[1] * len(terms[k].marginals) if k in own else each for k, each in enumerate(choice.counts)]
     if len(terms) > len(own):
-        counts, _ = largest_feasible(
-            problem.terms,
-            counts,
-            lambda binned: LeastSquares().fit(problem, list(map(correction.center, binned))),
-        )
+        counts, _ = largest_feasible(problem.terms, counts, partial(_fit_center, problem, correction))
     for number in own:
-        nbins, allowances[number] = _choose(estimator, problem, dependence, counts, number, small_sample)
+        ladder = _Ladder(estimator, problem, counts, number)
+        if number in adaptive:
+            nbins, allowances[number] = ladder.by_lepski(dependence, small_sample)
+        else:  # with no bias correction, a curve needs more bins than the floor of least squares
+            nbins = ladder.carried(max(*choice.counts[number] or (), math.ceil(2 * fewest_bins(ladder.term))))
         counts[number] = [nbins] * len(terms[number].marginals)
-    return replace(choice, counts=counts, allowances=allowances)
+    # Misfit that least squares finds in an endogenous curve may be its own bias.
+    needed = [None if k in own else each for k, each in enumerate(choice.needed)]
+    return replace(choice, counts=counts, allowances=allowances, needed=needed)
+
+
+def _fit_center(problem: Problem, correction: Correction, terms: list[Term]) -> None:
+    LeastSquares().fit(problem, [correction.center(term) for term in terms])
 
 
 def _require_ladder(term: Term) -> None:
     if not term.spec.is_left_to_us or term.ndim > 1 or term.spec.basis == "wavelet":
         raise ValueError(
-            f"With instruments, bins are chosen only for a spline in one variable, by nbins='auto'. Give "
-            f"{term.spec.label} a number of bins."
+            f"With instruments, bins are chosen only for a spline in one variable, by nbins='auto' or "
+            f"'adaptive'. Give {term.spec.label} a number of bins."
         )
 
 
-def _choose(
-    estimator: InstrumentedSeries,
-    problem: Problem,
-    dependence: Dependence,
-    counts: Counts,
-    number: int,
-    small_sample: bool,
-) -> AdaptiveChoice:
-    fits = _ladder(estimator, problem, counts, number)
-    # Each fit's errors at all points are combinations of a few, whose joint covariance is quick to sum.
-    factors = [_factored(_loadings(fit, number)) for fit in fits]
-    dependence = dependence.settled(lambda: fits[0].estimate)
-    cov = joint_covariance(dependence, [fit.estimate for fit in fits], [right for _, right in factors])
-    roots = np.split(covariance_root(cov), np.cumsum([len(right) for _, right in factors])[:-1])
-    values = [left @ right @ fit.estimate.coefficients for (left, right), fit in zip(factors, fits)]
-    errors = [left @ root for (left, _), root in zip(factors, roots)]
-    return lepski(_LADDER[: len(fits)], problem.terms[number], values, errors, small_sample)
+@dataclass(frozen=True, eq=False)
+class _Ladder:
+    """Fits with more and more bins in one term."""
 
+    estimator: InstrumentedSeries
+    problem: Problem
+    counts: Counts
+    number: int
 
-def _ladder(estimator: InstrumentedSeries, problem: Problem, counts: Counts, number: int) -> list[Solution]:
-    """Up to the last fit whose J coefficients have J sqrt(log J) / s <= 10 sqrt(n).
+    @property
+    def term(self) -> Term:
+        return self.problem.terms[self.number]
 
-    There s is the smallest canonical correlation between the regressors and the instruments.
-    """
-    groups, fits = len(problem.terms[number].marginals), list[Solution]()
-    n = min(marginal.size for (marginal,) in problem.terms[number].marginals)
-    for nbins in _LADDER:
-        terms = binned(problem.terms, [[nbins] * groups if k == number else c for k, c in enumerate(counts)])
-        size = terms[number].family.size / groups
-        if fits and terms[number].family.size == fits[-1].terms[number].family.size:
-            break
-        try:
-            estimate = estimator.fit(problem, terms)
-        except Unidentified:
-            if not fits:
-                raise
-            break
-        if fits and size * math.sqrt(math.log(size)) > 10 * math.sqrt(n) * estimate.correlation:
-            break
-        fits.append(Solution(problem, terms, estimate))
-    return fits
+    @property
+    def root_rows(self) -> float:
+        return math.sqrt(min(marginal.size for (marginal,) in self.term.marginals))
+
+    def fits(self, steps: Iterable[int]) -> Iterator[tuple[int, list[Term], InstrumentedEstimate]]:
+        """For as long as they are identified. Steps that ties in x leave without effect are skipped."""
+        size, counts = 0, list(self.counts)
+        for nbins in steps:
+            counts[self.number] = [nbins] * len(self.term.marginals)
+            terms = binned(self.problem.terms, counts)
+            try:
+                if terms[self.number].family.size > size:
+                    yield nbins, terms, self.estimator.fit(self.problem, terms)
+            except Unidentified:
+                if size == 0:
+                    raise
+                return
+            size = max(size, terms[self.number].family.size)
+
+    def carried(self, most: int) -> int:
+        """The first number of bins at which the instruments are spent, or else the most."""
+        for nbins, _, estimate in self.fits([*(step for step in _STEPS if step < most), most]):
+            strength = estimate.nobs * estimate.correlation**2 / estimate.space.excluded.shape[1]
+            if strength < _SPENT * self.root_rows:
+                return nbins
+        return nbins
+
+    def by_lepski(self, dependence: Dependence, small_sample: bool) -> AdaptiveChoice:
+        """Bins double while the J coefficients and the correlation s have J sqrt(log J) / s <= 10 sqrt(n)."""
+        fits = dict[int, Solution]()
+        for nbins, terms, estimate in self.fits(_DOUBLINGS):
+            size = terms[self.number].family.size / len(self.term.marginals)
+            if fits and size * math.sqrt(math.log(size)) > 10 * self.root_rows * estimate.correlation:
+                break
+            fits[nbins] = Solution(self.problem, terms, estimate)
+        # Each fit's errors at all points are combinations of a few, whose joint covariance is quick to sum.
+        lefts, rights = zip(*(_factored(_loadings(fit, self.number)) for fit in fits.values()))
+        estimates = [fit.estimate for fit in fits.values()]
+        cov = joint_covariance(dependence.settled(lambda: estimates[0]), estimates, rights)
+        roots = np.split(covariance_root(cov), np.cumsum(list(map(len, rights)))[:-1])
+        values = [left @ right @ each.coefficients for left, right, each in zip(lefts, rights, estimates)]
+        errors = [left @ root for left, root in zip(lefts, roots)]
+        return lepski(list(fits), self.term, values, errors, small_sample)
 
 
 def _loadings(fit: Solution, number: int) -> Array:

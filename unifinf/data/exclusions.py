@@ -130,8 +130,8 @@ def _check_endogenous(variables: tuple[str, ...], terms: ParsedFormula) -> None:
 def _check_instruments(terms: ParsedFormula, model: ParsedFormula, endogenous: tuple[str, ...]) -> None:
     if terms.effects or not terms.regressors or any(call.by or call.times for call in terms.smooths):
         raise ValueError(
-            "instruments takes terms such as 'z', 'C(judge)', 'z:w' or 's(z, nbins=8)'. They are crossed with "
-            "a curve's groups and multiplier by themselves."
+            "instruments takes terms such as 'z', 'C(judge)', 'z:w' or 's(z, nbins=8)'. Leave out by= and | "
+            "there: instruments follow each curve's own groups and multiplier."
         )
     for code in terms.regressors:
         if share_variable(code, (*endogenous, model.outcome)):

@@ -194,7 +194,7 @@ class InstrumentedSeries:
             raise Unidentified(message)
         bread = inverse_on(hessian, free, diagonal_scale(hessian), lambda column: message)
         rows = only_block(problem.source)
-        design = CombinedDesign(layout, rows, space.wide, mixing, space.regressors, space.wide.y)
+        design: Design = CombinedDesign(layout, rows, space.wide, mixing, space.regressors, space.wide.y)
         moments = design.project(design.weighted(design.y))
         fitted = layout, InMemory(lambda: design), hessian, moments, bread, bread @ moments
         sample = problem.nobs, rank, problem.is_weighted

@@ -15,6 +15,7 @@ from unifinf.inference.hypotheses import Alternative, CurveTest, Shape, Simulati
 from unifinf.inference.nulls import NullModel, parametric
 from unifinf.inference.simulation import DEFAULT_NSIMS, DEFAULT_SEED, Norm
 from unifinf.inference.turning import Extremum, TurningPoint, turning_point
+from unifinf.inference.wild import BandMethod
 from unifinf.models.curve_plots import CurvePlots
 
 
@@ -57,6 +58,7 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> Band:
@@ -85,6 +87,9 @@ class CurveMethods(CurvePlots):
         group : label or pair of labels, optional
             With ``s(x, by=g)``: one group's curve, or the first group's less the second's. By default
             the band covers all the groups' curves at once.
+        method : {"gaussian", "wild"}
+            Simulate the critical value from the estimate's Gaussian limit, or by a wild bootstrap. That gives
+            a random sign to the residuals of each row or cluster; with HAC errors, of each block of periods.
         nsims : int
             The number of draws behind the critical value.
         rng : int, numpy.random.Generator or None
@@ -116,7 +121,7 @@ class CurveMethods(CurvePlots):
         """
         grid, at = self._read_grid(grid, at, term)
         evaluation = evaluate(self._curve(term, at), Request(deriv, grid, trim, reference, group))
-        return make_band(evaluation, alpha, nsims, rng)
+        return make_band(evaluation, alpha, nsims, rng, method)
 
     @hinted
     def sup_t_test(
@@ -133,6 +138,7 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -148,7 +154,7 @@ class CurveMethods(CurvePlots):
             With ``"larger"``, that the curve is above the null somewhere.
         norm : {"sup", "l2"}
             Measure the studentized distance by its largest value, or by its root mean square.
-        term, deriv, alpha, grid, trim, at, reference, group, nsims, rng
+        term, deriv, alpha, grid, trim, at, reference, group, method, nsims, rng
             As in :meth:`band`.
 
         Returns
@@ -171,7 +177,7 @@ class CurveMethods(CurvePlots):
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng)
+        simulation = Simulation(norm, alpha, nsims, rng, method)
         return hypotheses.sup_t_test(self._curve(term, at), request, simulation, null, alternative)
 
     @hinted
@@ -188,6 +194,7 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -202,7 +209,7 @@ class CurveMethods(CurvePlots):
             With ``"positive"`` and ``"negative"``, the derivative whose sign is tested.
         norm : {"sup", "l2"}
             Measure the studentized violation by its largest value, or by its root mean square.
-        term, alpha, grid, trim, at, reference, group, nsims, rng
+        term, alpha, grid, trim, at, reference, group, method, nsims, rng
             As in :meth:`band`.
 
         Returns
@@ -224,7 +231,7 @@ class CurveMethods(CurvePlots):
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng)
+        simulation = Simulation(norm, alpha, nsims, rng, method)
         tested = shape_derivatives(shape, deriv, len(self._curve(term, at).axes()))[0]
         return hypotheses.shape_test(self._curve_to_test(term, at, tested), request, simulation, shape)
 
@@ -242,6 +249,7 @@ class CurveMethods(CurvePlots):
         at: At = "mean",
         reference: Reference = None,
         group: Group = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -258,7 +266,7 @@ class CurveMethods(CurvePlots):
             Compare this derivative of the two curves.
         norm : {"sup", "l2"}
             Measure the studentized distance by its largest value, or by its root mean square.
-        term, alpha, grid, trim, at, reference, group, nsims, rng
+        term, alpha, grid, trim, at, reference, group, method, nsims, rng
             As in :meth:`band`.
 
         Returns
@@ -280,7 +288,7 @@ class CurveMethods(CurvePlots):
         """
         grid, at = self._read_grid(grid, at, term)
         request = Request(deriv, grid, trim, reference, group)
-        simulation = Simulation(norm, alpha, nsims, rng)
+        simulation = Simulation(norm, alpha, nsims, rng, method)
         curve = self._curve_to_test(term, at, orders(deriv, len(self._curve(term, at).axes())))
         return hypotheses.spec_test(curve, request, simulation, parametric(spec, curve))
 
@@ -296,6 +304,7 @@ class CurveMethods(CurvePlots):
         trim: Trim = 0,
         at: At = "mean",
         reference: Reference = None,
+        method: BandMethod = "gaussian",
         nsims: int = DEFAULT_NSIMS,
         rng: Seed = DEFAULT_SEED,
     ) -> CurveTest:
@@ -307,7 +316,7 @@ class CurveMethods(CurvePlots):
         ----------
         norm : {"sup", "l2"}
             Measure each pair's studentized difference by its largest value, or by its root mean square.
-        term, deriv, alpha, grid, trim, at, reference, nsims, rng
+        term, deriv, alpha, grid, trim, at, reference, method, nsims, rng
             As in :meth:`band`.
 
         Returns
@@ -329,7 +338,7 @@ class CurveMethods(CurvePlots):
         True
         """
         grid, at = self._read_grid(grid, at, term)
-        request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng)
+        request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng, method)
         return hypotheses.compare_groups(self._curve(term, at), request, simulation)
 
     @hinted

@@ -72,7 +72,7 @@ class Binscatter(SeriesOLS):
         self._read_loss(q, family)
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: DataLike,
@@ -126,8 +126,8 @@ class Binscatter(SeriesOLS):
         >>> int(res.dots["nobs"].sum())
         944
         """
-        rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
-        rows["freq_weights"] = freq_weights
+        rows: dict[str, Any] = {"weights": weights, "absorb": absorb, "entity": entity, "time": time}
+        rows |= {"subset": subset, "freq_weights": freq_weights}
         model = super().from_formula(formula, data, freq=freq, missing=missing, **rows)
         model._read_curve(curve)
         model._read_loss(q, family)

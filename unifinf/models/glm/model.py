@@ -117,8 +117,8 @@ class SeriesGLM(SeriesOLS):
         >>> bool((res.band().to_frame()["lower"] > 0).all())
         True
         """
-        rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
-        rows["freq_weights"] = freq_weights
+        rows: dict[str, Any] = {"weights": weights, "absorb": absorb, "entity": entity, "time": time}
+        rows |= {"subset": subset, "freq_weights": freq_weights}
         model = super().from_formula(formula, data, freq=freq, missing=missing, **rows)
         model._read_family(family, offset, exposure)
         return model

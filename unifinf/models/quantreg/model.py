@@ -86,8 +86,8 @@ class SeriesQuantReg(SeriesOLS):
         >>> list(fan.band(trim=0.05).to_frame().index.names)
         ['q', 'income']
         """
-        rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
-        rows["freq_weights"] = freq_weights
+        rows: dict[str, Any] = {"weights": weights, "absorb": absorb, "entity": entity, "time": time}
+        rows |= {"subset": subset, "freq_weights": freq_weights}
         return super().from_formula(formula, data, freq=freq, missing=missing, **rows)
 
     def _read(self, dataset: "Dataset | DaskDataset") -> None:

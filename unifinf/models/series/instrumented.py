@@ -75,17 +75,28 @@ class InstrumentedResults(SeriesResults):
 
         It is the effective F of Montiel Olea and Pflueger (2013), which follows `cov_type`, and is the usual
         one for ``"nonrobust"``. Of several endogenous variables it is the lowest, each given the others.
+
+        Examples
+        --------
+        >>> import numpy as np, unifinf as uif
+        >>> z, u, e = np.random.default_rng(0).normal(size=(3, 2000))
+        >>> data = {"z": z, "x": z + u, "y": np.sin(z + u) + u + e}
+        >>> uif.series("y ~ s(x)", data, endogenous="x", instruments="z").fit().first_stage_f > 50
+        True
         """
         variables = _endogenous_values(self._data.in_memory("instruments"), self._exclusions)
         values = np.array(list(variables.values()))[:, only_block(self._fit.problem.source).order]
         return first_stage_f(self._fit.dependence, self._estimate, values)
 
     def _weakness(self) -> list[str]:
+        count = self._estimate.space.excluded.shape[1]
+        fewer = f", or spread them over fewer than {count} columns, with fewer bins or a lower degree" * (
+            count > 1
+        )
         return [
-            f"The instruments are weak: the first-stage F is {self.first_stage_f:.1f}, below {_WEAK_F}. The fit "
-            "is then biased toward least squares, and its band may miss the curve. Find stronger instruments, "
-            f"or spread them over fewer than these {self._estimate.space.excluded.shape[1]} columns, with "
-            "fewer bins or a lower degree."
+            f"The instruments are weak: the first-stage F is {self.first_stage_f:.1f}, below {_WEAK_F}. The "
+            "fit is then biased toward least squares, and its band may miss the curve. Find stronger "
+            f"instruments{fewer}."
         ] * (self.first_stage_f < _WEAK_F)
 
     def _curve(self, term: TermName, at: At) -> Curve:
@@ -118,16 +129,17 @@ def _controls_reading(sample: Sample, exclusions: Exclusions) -> Array:
 
 
 def _endogenous_values(sample: Sample, exclusions: Exclusions) -> dict[str, Array]:
-    """What needs an instrument of its own: not a control that is endogenous only through a curve's variable."""
-    found = {}
+    """What needs an instrument of its own, unlike a control that reads only a curve's variable."""
+    found = dict[str, Array]()
     for smooth in sample.smooths:
         found |= dict(zip(smooth.spec.variables, smooth.x))
         found |= {code: sample.partners[code][0] for code in filter(None, [smooth.spec.times])}
     found = {code: values for code, values in found.items() if exclusions.is_endogenous(code)}
-    others = set().union(*map(variables_in, exclusions.endogenous)).difference(*map(variables_in, found))
+    in_curves = set().union(*map(variables_in, found))
     products = [product for product in sample.recipe.coding.products for _ in product.names]
     for name, product, values in zip(sample.control_names, products, sample.controls):
-        found |= {name: values} if any(variables_in(code) & others for code in product.codes) else {}
+        if exclusions.is_endogenous(*product.codes) and set().union(*map(variables_in, product.codes)) - in_curves:
+            found[name] = values
     return found
 
 
@@ -140,4 +152,5 @@ def _require_enough(sample: Sample, exclusions: Exclusions) -> None:
         raise ValueError(
             f"Too few instruments: each of {listing(variables)} needs one of its own, and "
             f"{listing(exclusions.names)} give{'s' * (len(exclusions.names) == 1)} only {count}."
+            + " For a product such as x:w, add the instrument 'z:w'." * any(":" in name for name in variables)
         )
