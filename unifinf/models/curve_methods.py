@@ -338,7 +338,10 @@ class CurveMethods(CurvePlots):
         True
         """
         grid, at = self._read_grid(grid, at, term)
-        request, simulation = Request(deriv, grid, trim, reference), Simulation(norm, alpha, nsims, rng, method)
+        request, simulation = (
+            Request(deriv, grid, trim, reference),
+            Simulation(norm, alpha, nsims, rng, method),
+        )
         return hypotheses.compare_groups(self._curve(term, at), request, simulation)
 
     @hinted

@@ -78,7 +78,13 @@ X, Z, W, Z2, PRICE = (
 )
 A, BINS = (DATA[["arm"]] == "a").values, pd.get_dummies(DATA["z"].round().clip(-2, 2)).values * 1.0
 CASES = {
-    "a product": ("{x} + w + x:w", "x", ["z", "z:w"], [X, W, DATA["x"] * DATA["w"]], [Z, W, DATA["z"] * DATA["w"]]),
+    "a product": (
+        "{x} + w + x:w",
+        "x",
+        ["z", "z:w"],
+        [X, W, DATA["x"] * DATA["w"]],
+        [Z, W, DATA["z"] * DATA["w"]],
+    ),
     "a spline of one's own": ("{x}", "x", "s(z, nbins=3, degree=2)", [X], [basis("z", 3, 2)]),
     "categories": ("{x}", "x", "C(np.clip(np.round(z), -2, 2))", [X], [BINS]),
     "few values": ("{x}", "x", "np.clip(np.round(z), -2, 2)", [X], [BINS]),

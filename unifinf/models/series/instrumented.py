@@ -138,7 +138,10 @@ def _endogenous_values(sample: Sample, exclusions: Exclusions) -> dict[str, Arra
     in_curves = set().union(*map(variables_in, found))
     products = [product for product in sample.recipe.coding.products for _ in product.names]
     for name, product, values in zip(sample.control_names, products, sample.controls):
-        if exclusions.is_endogenous(*product.codes) and set().union(*map(variables_in, product.codes)) - in_curves:
+        if (
+            exclusions.is_endogenous(*product.codes)
+            and set().union(*map(variables_in, product.codes)) - in_curves
+        ):
             found[name] = values
     return found
 
@@ -152,5 +155,6 @@ def _require_enough(sample: Sample, exclusions: Exclusions) -> None:
         raise ValueError(
             f"Too few instruments: each of {listing(variables)} needs one of its own, and "
             f"{listing(exclusions.names)} give{'s' * (len(exclusions.names) == 1)} only {count}."
-            + " For a product such as x:w, add the instrument 'z:w'." * any(":" in name for name in variables)
+            + " For a product such as x:w, add the instrument 'z:w'."
+            * any(":" in name for name in variables)
         )
