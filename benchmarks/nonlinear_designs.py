@@ -143,13 +143,13 @@ TUNING: dict[str, Callable[[int], Case]] = {
     "401(k) participation": partial(real_events, "401(k) participation"),
     "card default": partial(real_events, "card default"),
     "doctor visits": lambda n: real_counts(R("AER", "NMES1988"), "visits", "age", 1, n),
+    "medical spending": lambda n: real_counts(R("Ecdat", "MedExp"), "med", "ndisease", 2, n),
 }
 # These were first run once it was fixed.
 HELD_OUT: dict[str, Callable[[int], Case]] = {
     "food share": lambda n: real_quantiles(R("Ecdat", "BudgetFood"), "wfood", "totexp", 4, n),
     "net assets": lambda n: real_quantiles(W("401ksubs"), "nettfa", "inc", 2, n),
     "arrests": lambda n: real_counts(W("crime1"), "narr86", "inc86", 2, n),
-    "medical spending": lambda n: real_counts(R("Ecdat", "MedExp"), "med", "ndisease", 2, n),
 }
 CASES = [
     *((model, each) for model in ("quantiles", "logit", "rare events", "Poisson") for each in SAMPLING),

@@ -24,10 +24,10 @@ Rule = Callable[[Loadings, Precision], Precision]
 # The share of the variance's change that the band follows. A third gives the likelihood ratio's limit to
 # first order, and the whole gives about the exact limit for one event.
 _FOLLOWED = 0.5
+_LEAST_REAL_SHARE = 0.1
 # The reach of a quantile's band is matched at this critical value, for these numbers of rows.
 _TYPICAL_CRITICAL = 3.0
 _ROWS = np.geomspace(1, 1e4, 40)
-_M = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +38,13 @@ class StripInfluence:
     matrix: Array
     weights: Array
 
-    def moments(self, loadings: Loadings, values: Array | float) -> Array:
-        """By point, with u a strip's influence: weighted sums of u^2, |u|^3, and u^3 times a value."""
-        result = np.empty((3, len(loadings)))
+    def moments(self, loadings: Loadings, a: Array | float = 1.0, b: Array | float = 1.0) -> Array:
+        """By point, with u a strip's influence: weighted sums of u^2, |u|^3, a u^3 and b u^2."""
+        result, weights = np.empty((4, len(loadings))), self.weights
         for points, block in loadings.blocks(self.matrix):
-            cubes = block * block * block
-            result[:2, points] = (block * block) @ self.weights, np.abs(cubes) @ self.weights
-            result[2, points] = cubes @ (self.weights * values)
+            cubes = (squares := block * block) * block
+            result[:2, points] = squares @ weights, np.abs(cubes) @ weights
+            result[2:, points] = cubes @ (weights * a), squares @ (weights * b)
         return result
 
 
@@ -54,8 +54,7 @@ def with_asymmetry(estimate: Estimate, influence: StripInfluence, sampling: Samp
     rule: Rule = sampling.pooling.rule
     if isinstance(estimate, GLMEstimate):
         sums = partial(_information_slopes, estimate.family, estimate.index, influence.strips)
-        slopes = estimate.blocks.sum(sums) / np.maximum(influence.weights, 1e-300)
-        rule = partial(_of_index, rule, influence, slopes)
+        rule = IndexRule(rule, influence, *estimate.blocks.sum(sums) / np.maximum(influence.weights, 1e-300))
     elif isinstance(estimate, QuantileEstimate):
         rows = Heteroskedastic(CovarianceOptions("HC1"), Units()).calibrated(estimate)
         rule = partial(_of_quantile, rule, influence, estimate.errors, _reaches(estimate.errors), rows.df_at)
@@ -65,16 +64,34 @@ def with_asymmetry(estimate: Estimate, influence: StripInfluence, sampling: Samp
 def _information_slopes(family: Family, index: Index, strips: Strips, block: FittedBlock) -> Array:
     values = index_of(index, block)
     slopes = family.information_slope(values, family.response(values))
-    return strips.place(block.rows).sums(block.weights * slopes)
+    placed = strips.place(block.rows)
+    return np.array([placed.sums(block.weights * slopes), placed.sums(block.scores * slopes)])
 
 
-def _of_index(
-    rule: Rule, influence: StripInfluence, slopes: Array, loadings: Loadings, own: Precision
-) -> Precision:
-    """Toward the edge of the outcome's range events are fewer, so the index is less certain than it seems."""
-    found, (squares, _, cubes) = rule(loadings, own), influence.moments(loadings, slopes)
-    tilt = -_FOLLOWED * np.sqrt(found.variance) * cubes / np.maximum(squares * squares, 1e-300)
-    return found._replace(tilt=tilt)
+@dataclass(frozen=True, eq=False)
+class IndexRule:
+    """Toward the edge of the outcome's range events are fewer, so the index is less certain than it seems.
+
+    The mean is more certain there, and less so on the other side.
+    """
+
+    rule: Rule
+    influence: StripInfluence
+    slopes: Array  # by strip: of the log of the information
+    surplus: Array  # by strip: the events seen over those fitted, less one
+    of_mean: bool = False
+
+    def __call__(self, loadings: Loadings, own: Precision) -> Precision:
+        found = self.rule(loadings, own)
+        squares, _, cubes, surplus = self.influence.moments(loadings, self.slopes, self.surplus)
+        skew = np.sqrt(found.variance) * cubes / np.maximum(squares * squares, 1e-300)
+        # Overdispersed outcomes are more skewed than the family says.
+        excess = np.sign(found.tilt) * np.maximum(np.abs(found.tilt) - np.abs(skew), 0)
+        if self.of_mean:
+            return found._replace(tilt=excess + (1 - _FOLLOWED) * skew)
+        # Where the only events are Firth's, the data put no limit on how near the edge the mean lies.
+        real_share = np.clip(1 + surplus / np.maximum(squares, 1e-300), _LEAST_REAL_SHARE, 1)
+        return found._replace(tilt=excess - _FOLLOWED * skew / real_share)
 
 
 def _reaches(errors: ErrorLaw) -> Array:
@@ -100,8 +117,8 @@ def _of_quantile(
     loadings: Loadings,
     own: Precision,
 ) -> Precision:
-    found, (_, sizes, cubes) = rule(loadings, own), influence.moments(loadings, 1.0)
-    rows = np.log(np.maximum(_M * rows_behind(loadings), 1))
+    found, (_, sizes, cubes, _) = rule(loadings, own), influence.moments(loadings)
+    rows = np.log(np.maximum(rows_behind(loadings), 1))
     below, above = (np.interp(rows, np.log(_ROWS), each) for each in reaches)
     middle, lean = (above + below) / 2, (above - below) / 2 * cubes / np.maximum(sizes, 1e-300)
     shorter = np.maximum(middle - np.abs(lean), 1)

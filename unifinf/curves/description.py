@@ -21,7 +21,7 @@ _SELECTORS = {
 
 def basis_words(term: Term) -> str:
     spec = term.spec
-    words = f"{BASIS_NAMES[spec.basis]}, degree {spec.degree}"
+    words = f"{BASIS_NAMES[spec.basis]}, degree {spec.degree}" + " (automatic)" * spec.chooses_degree
     if spec.basis == "legendre":
         return f"{words}, {'no' if spec.transform == 'none' else spec.transform} transform"
     is_rougher = spec.basis == "bspline" and spec.smoothness != spec.degree

@@ -14,6 +14,7 @@ from unifinf.covariance.pooling import lacks_events, pooled
 from unifinf.covariance.sampling import Sampling
 from unifinf.curves.bias import Correction
 from unifinf.curves.bin_choice import BinChoice, bin_choice, for_bands
+from unifinf.curves.degree_choice import chosen_degrees, with_degrees
 from unifinf.curves.imse import Counts, binned, largest_feasible
 from unifinf.curves.solution import Solution
 from unifinf.estimators.estimate import Estimate, Estimator, NonlinearEstimator
@@ -101,7 +102,8 @@ class SeriesFit(RegressionFit):
         derivs: Sequence[Orders] | None = None,
     ) -> "SeriesFit":
         """Fit, choosing the bins (for `derivs`) and the lags unless they are given."""
-        problem = for_bands(problem, small_sample)
+        degrees = saved.degrees if saved else chosen_degrees(estimator, problem, dependence)
+        problem = for_bands(with_degrees(problem, degrees), small_sample)
         is_adjusted = small_sample and isinstance(estimator, NonlinearEstimator)
         of_center = estimator.for_bands() if is_adjusted else estimator  # type: ignore[attr-defined]
         terms, solve = problem.terms, partial(correction.solutions, estimator, of_center, problem)
@@ -114,7 +116,7 @@ class SeriesFit(RegressionFit):
             choice = saved or BinChoice([None] * len(terms))
             counts, (plain, center) = choice.counts, solve(binned(terms, choice.counts))
         dependence, is_reduced = dependence.settled(lambda: plain.estimate), counts != choice.counts
-        solutions = plain, plain, center
+        solutions, choice = (plain, plain, center), replace(choice, degrees=degrees)
         return cls(dependence, small_sample, counts, is_reduced, *solutions, estimator, correction, choice)
 
     def sampling_of(self, number: int) -> Sampling:

@@ -1,13 +1,13 @@
 """A generalised linear model's curve on the scale of the outcome."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from unifinf._typing import Array, Orders
-from unifinf.covariance.sampling import Loadings, Pooling, Precision, Sampling
+from unifinf.covariance.asymmetry import IndexRule
+from unifinf.covariance.sampling import Pooling, Sampling
 from unifinf.estimators.families import Family
 from unifinf.inference.curve import Curve, DerivedCurve, Parametric
 from unifinf.inference.misfit import LessKnown
@@ -38,7 +38,7 @@ class ResponseCurve(DerivedCurve):
         loadings = sum(sparse.diags(factor) @ each.matrix for factor, each in zip(gradient, parts))
         estimate = self._chain_rule([each.estimate for each in parts])[0]
         link = Link(index, self.family) if self.small_sample and not any(deriv) else None
-        return Process(estimate, center, sparse.csr_array(loadings), self._mirrored(index.sampling), link)
+        return Process(estimate, center, sparse.csr_array(loadings), self._of_mean(index.sampling), link)
 
     def _chain_rule(self, values: list[Array]) -> tuple[Array, list[Array]]:
         """A derivative of the mean and its gradient, from the index, its slopes and its second derivative."""
@@ -59,10 +59,12 @@ class ResponseCurve(DerivedCurve):
         of_index = (ends[1] - ends[0]) / (2 * step) * first * other + second * both
         return second * first * other + at.slope * both, [of_index, second * other, second * first, at.slope]
 
-    def _mirrored(self, sampling: Sampling) -> Sampling:
-        """Toward the edge of the range the index is less certain than it seems, and the mean more."""
+    def _of_mean(self, sampling: Sampling) -> Sampling:
+        """The index's distribution, with the asymmetry of the mean."""
         if self._sampling is None:
-            pooling = sampling.pooling and Pooling(sampling.pooling.cov, partial(_mirror, sampling.pooling))
+            pooling = sampling.pooling
+            if pooling is not None and isinstance(pooling.rule, IndexRule):
+                pooling = Pooling(pooling.cov, replace(pooling.rule, of_mean=True))
             self._sampling = replace(sampling, pooling=pooling)
         return self._sampling
 
@@ -102,8 +104,3 @@ class ResponseCurve(DerivedCurve):
             return self.family.response(first.center - second.center).mean
 
         return LessKnown(self, fitted)
-
-
-def _mirror(pooling: Pooling, loadings: Loadings, own: Precision) -> Precision:
-    found = pooling.rule(loadings, own)
-    return found._replace(tilt=-found.tilt)

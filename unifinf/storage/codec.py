@@ -44,7 +44,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     ),
     "scale": (Scale, "kind detail"),
     "smooth": (Smooth, "spec x scales by"),
-    "smooth_spec": (SmoothSpec, "variables by basis degree smoothness nbins knots transform times"),
+    "smooth_spec": (
+        SmoothSpec,
+        "variables by basis degree smoothness nbins knots transform times chooses_degree",
+    ),
     "step": (Step, "unit size alias"),
     "tabulated": (Tabulated, "inputs keys values nrows digest"),
     "timeline": (Timeline, "name times periods step"),

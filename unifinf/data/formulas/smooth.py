@@ -40,6 +40,7 @@ class SmoothSpec:
     knots: _Knots = "quantile"
     transform: str = "rank"
     times: str | None = None  # the d of s(x):d
+    chooses_degree: bool = False  # degree="auto"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -95,13 +96,20 @@ def smooth_spec(variables: tuple[str, ...], by: str | None, options: dict[str, A
             f"{', '.join(_OPTIONS_OF[basis])}."
         )
     degree, smoothness = options.get("degree"), options.get("smoothness")
+    if chooses_degree := isinstance(degree, str) and bool(check_choice("degree", degree, ("auto",))):
+        degree = None
     if degree is not None:
         degree = check_integer("degree", degree, 0, 3 if basis == "wavelet" else MAX_DEGREE)
     if smoothness is not None:
         smoothness = check_integer("smoothness", smoothness)
     nbins, knots = _partition(basis, options, len(variables))
     transform = check_choice("transform", options.get("transform", "rank"), TRANSFORMS)
-    return SmoothSpec(variables, by, basis, degree, smoothness, nbins, knots, transform)
+    if chooses_degree and (isinstance(nbins, str) or smoothness is not None or basis == "wavelet"):
+        raise ValueError(
+            f"degree='auto' in {where} chooses the degree of a spline or a piecewise polynomial for given "
+            "bins. Give nbins as a number, or the knots, and leave smoothness out."
+        )
+    return SmoothSpec(variables, by, basis, degree, smoothness, nbins, knots, transform, None, chooses_degree)
 
 
 def _partition(basis: str, options: dict[str, Any], ndim: int) -> tuple[_Bins, _Knots]:

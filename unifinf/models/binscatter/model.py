@@ -14,6 +14,8 @@ from unifinf.basis.terms import FEW_VALUES, with_defaults
 from unifinf.covariance.dependence import Dependence
 from unifinf.covariance.options import CovType
 from unifinf.curves.bias import CORRECTIONS, BiasCorrection, Correction
+from unifinf.curves.bin_choice import BinChoice
+from unifinf.curves.degree_choice import chosen_degrees
 from unifinf.curves.description import bin_changes, remaining_misfit, uncorrected_groups
 from unifinf.curves.fit import SeriesFit
 from unifinf.data.dataset import Dataset
@@ -192,9 +194,7 @@ class Binscatter(SeriesOLS):
         BinscatterResults
         """
         uses_curve = check_choice("bias_correction", bias_correction, CORRECTIONS) in ("auto", "higher_order")
-        spec, curve = with_defaults(require_data(self._dataset).specs[0], 0), self._curve or (3, 3)
-        if uses_curve and curve[0] < (spec.degree or 0):
-            raise ValueError(f"curve={curve} has a lower degree than the dots' {spec.degree}. Raise it.")
+        spec = with_defaults(require_data(self._dataset).specs[0], 0)
         if spec.nbins == "adaptive" and not uses_curve:
             raise ValueError(
                 f"nbins='adaptive' is for the line, which bias_correction={bias_correction!r} omits."
@@ -206,7 +206,13 @@ class Binscatter(SeriesOLS):
             data, dependence = sample_with_events(self, cov_type, cov_kwds, {})
         (estimator, results_class), notes, line = self._estimator(data, dependence.options.kind), [], None
         dependence = dependence if isinstance(estimator, LeastSquares) else pooling(dependence)
-        regress = partial(SeriesFit.of, estimator, _for_dots(data.problem), dependence)
+        degrees = chosen_degrees(estimator, data.problem, dependence)
+        degree = degrees.get(0, spec.degree or 0)
+        curve = self._curve or ((degree + 1, degree + 1) if degrees and degree > 2 else (3, 3))
+        if uses_curve and curve[0] < degree:
+            raise ValueError(f"curve={curve} has a lower degree than the dots' {degree}. Raise it.")
+        saved = BinChoice([None], degrees=degrees) if degrees else None
+        regress = partial(SeriesFit.of, estimator, _for_dots(data.problem), dependence, saved=saved)
         try:
             fit = regress(Correction(bias_correction, curve if uses_curve else None), small_sample)
             notes += absorbed_variable(fit.problem) if bias_correction is None else []

@@ -40,6 +40,8 @@ class PanelData:
     unused: list[pd.Index]  # for each kind of effect, the labels in the data that have none
 
     def __init__(self, sample: Sample, options: CovarianceOptions) -> None:
+        if any(smooth.spec.chooses_degree for smooth in sample.smooths):
+            raise ValueError("A panel does not take degree='auto'. Give the degree, or leave it out.")
         # Estimators whose bands do not pool also keep their knots at plain quantiles.
         marked = for_bands(PanelProblem.of_panel(sample), options.pool is not False)
         self.sample, self.problem = sample, cast(PanelProblem, marked)
