@@ -58,10 +58,7 @@ class BinnedDesign(Design):
     def __init__(self, layout: Layout, rows: Rows, derivs: Sequence[Orders] | None = None) -> None:
         super().__init__(layout, rows)
         self._derivs = derivs or [(0,) * len(x) for x in rows.x]
-        widths = [
-            slot.family.columns.shape[1] if slot.term == 0 else slot.family.size for slot in layout.slots
-        ]
-        self.width = sum(widths) + layout.ncontrols
+        self.width = layout.width
         self._kept: list[Piece] | None = None
 
     @cached_property
@@ -110,6 +107,20 @@ class BinnedDesign(Design):
             entries = size * columns[:, :, None] + columns[:, None]
             np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
         return total.reshape(size, size)
+
+    def half_grams(self, codes: Array, count: int, weights: Array) -> Sparse:
+        """For each code a flattened H, with H + H' the Gram matrix of its rows. A cell should meet few."""
+        size, (first, second), found = self.layout.size, np.triu_indices(self.width), []
+        for piece in self.pieces():
+            each = zip(piece.columns, piece.values, piece.of(codes), piece.of(weights))
+            for columns, values, labels, factors in each:
+                entries, order = size * columns[first] + columns[second], np.argsort(labels, kind="stable")
+                for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+                    own = values.take(rows, axis=1)
+                    found.append((labels[rows[0]], entries, (own * factors[rows] @ own.T)[first, second]))
+        labels, entries, sums = map(np.array, zip(*found))
+        places = np.array([labels.repeat(len(first)), entries.ravel()], np.int32)
+        return sparse.csr_array(((sums / (1 + (first == second))).ravel(), places), (count, size * size))
 
     def project(self, values: Array) -> Array:
         several = np.atleast_2d(values)

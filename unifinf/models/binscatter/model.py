@@ -113,6 +113,20 @@ class Binscatter(SeriesOLS):
         Returns
         -------
         Binscatter
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.binscatter("income ~ s(age) + educ", voters).fit()
+        >>> figure = res.plot()
+        >>> int(res.dots["nobs"].sum())
+        944
         """
         rows = {"weights": weights, "absorb": absorb, "entity": entity, "time": time, "subset": subset}
         rows["freq_weights"] = freq_weights
@@ -192,6 +206,19 @@ class Binscatter(SeriesOLS):
         Returns
         -------
         BinscatterResults
+
+        References
+        ----------
+        Feng, Y. (2019). On Nonparametric and Semiparametric Partitioning-Based Methods in Applied
+        Microeconomics.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.binscatter("income ~ s(age, nbins=10)", voters).fit("HC3")
+        >>> len(res.dots)
+        10
         """
         uses_curve = check_choice("bias_correction", bias_correction, CORRECTIONS) in ("auto", "higher_order")
         spec = with_defaults(require_data(self._dataset).specs[0], 0)
@@ -204,24 +231,23 @@ class Binscatter(SeriesOLS):
             data, dependence = self._prepared(cov_type, cov_kwds)
         else:
             data, dependence = sample_with_events(self, cov_type, cov_kwds, {})
-        (estimator, results_class), notes, line = self._estimator(data, dependence.options.kind), [], None
+        estimator, results_class = self._estimator(data, dependence.options.kind)
         dependence = dependence if isinstance(estimator, LeastSquares) else pooling(dependence)
         degrees = chosen_degrees(estimator, data.problem, dependence)
         degree = degrees.get(0, spec.degree or 0)
         curve = self._curve or ((degree + 1, degree + 1) if degrees and degree > 2 else (3, 3))
         if uses_curve and curve[0] < degree:
             raise ValueError(f"curve={curve} has a lower degree than the dots' {degree}. Raise it.")
-        saved = BinChoice([None], degrees=degrees) if degrees else None
-        regress = partial(SeriesFit.of, estimator, _for_dots(data.problem), dependence, saved=saved)
-        try:
-            fit = regress(Correction(bias_correction, curve if uses_curve else None), small_sample)
-            notes += absorbed_variable(fit.problem) if bias_correction is None else []
-        except CorrectionUnidentified as error:
-            fit = regress(Correction(None), small_sample)
-            notes.append(why_uncorrected(error))
         by_default = spec.nbins == "auto" and self._curve is None and small_sample
-        if uses_curve and (by_default or spec.nbins == "adaptive"):
-            line = _line(data.problem, dependence, fit)
+        has_line = uses_curve and (by_default or spec.nbins == "adaptive")
+        correction = Correction(bias_correction, curve if uses_curve else None)
+        dots, line = data.problem.source.together(
+            lambda: _dots(estimator, data.problem, dependence, correction, small_sample, degrees),
+            lambda: _line(estimator, data.problem, dependence, small_sample) if has_line else None,
+        )
+        fit, notes = dots
+        if fit.terms[0].is_saturated and all(m.ndistinct <= FEW_VALUES for (m,) in fit.terms[0].marginals):
+            line = None  # each value has a dot, with no bias to correct
         notes = bin_changes(fit) + (uncorrected_groups(line) if line else notes)
         notes = warned(list(dict.fromkeys(notes)), DataWarning)
         notes += warned(remaining_misfit(line) if line else [], InferenceWarning)
@@ -253,17 +279,39 @@ def _for_dots(problem: Problem) -> Problem:
     return replace(problem, terms=[replace(term, spec=replace(term.spec, nbins="auto"), is_dots=True)])
 
 
-def _line(problem: Problem, dependence: Dependence, dots: SeriesFit) -> SeriesFit | None:
-    """The fit of `series`, unless x has so few values that each has a dot, with no bias to correct."""
-    (term,) = dots.terms
-    if term.is_saturated and all(marginal.ndistinct <= FEW_VALUES for (marginal,) in term.marginals):
+def _dots(
+    estimator: Estimator,
+    problem: Problem,
+    dependence: Dependence,
+    correction: Correction,
+    small_sample: bool,
+    degrees: dict[int, int],
+) -> tuple[SeriesFit, list[str]]:
+    """Their fit, and why it has no correction, if it has none."""
+    saved = BinChoice([None], degrees=degrees) if degrees else None
+    regress = partial(SeriesFit.of, estimator, _for_dots(problem), dependence, saved=saved)
+    try:
+        fit = regress(correction, small_sample)
+        return fit, absorbed_variable(fit.problem) if correction.name is None else []
+    except CorrectionUnidentified as error:
+        return regress(Correction(None), small_sample), [why_uncorrected(error)]
+
+
+def _line(
+    estimator: Estimator, problem: Problem, dependence: Dependence, small_sample: bool
+) -> SeriesFit | None:
+    """The fit of `series`, if the rows identify it and the dots may leave it something to do."""
+    (term,) = _for_dots(problem).terms
+    has_few = all(marginal.ndistinct <= FEW_VALUES for (marginal,) in term.marginals)
+    if has_few and term.binned([1] * len(term.marginals)).is_saturated:
         return None
     try:
-        return SeriesFit.of(
-            dots.estimator, as_spline(problem), dependence, Correction("auto"), dots.small_sample
-        )
+        line = SeriesFit.of(estimator, as_spline(problem), dependence, Correction("auto"), small_sample)
     except Unidentified:
         return None
+    if problem.source.is_read_anew and small_sample and dependence.is_independent:
+        line.sampling_of(0)  # the dots need one pass more than the line, and its band can share that
+    return line
 
 
 binscatter = named("binscatter", Binscatter.from_formula)
