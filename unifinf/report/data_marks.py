@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -38,8 +38,10 @@ class DataMarks:
 
     def draw(self, ax: Axes, pens: Sequence[Pen]) -> list[Entry]:
         """Returns the entries for the legend."""
-        for number, (x, pen) in enumerate(zip(self.rugs, pens)):
-            _draw_rug(ax, x, pen, (number + 0.5) * _TICK / max(1, len(pens) / 3))
+        shared = len(self.rugs) > 1 and all(x.equals(self.rugs[0]) for x in self.rugs)  # as for quantiles
+        rugs = [(self.rugs[0], "0.5")] if shared else [(x, pen.color) for x, pen in zip(self.rugs, pens)]
+        for number, (x, color) in enumerate(rugs):
+            _draw_rug(ax, x, color, (number + 0.5) * _TICK / max(1, len(pens) / 3))
         drawn = []
         for y, pen in zip(self.points, pens):
             style = {"linewidth": 0.6, "alpha": 0.7}
@@ -58,8 +60,8 @@ class DataMarks:
         return [f"{count:,} {'points lie' if count > 1 else 'point lies'} beyond the frame."] * bool(count)
 
 
-def _draw_rug(ax: Axes, x: pd.Index, pen: Pen, height: float) -> None:
+def _draw_rug(ax: Axes, x: pd.Index, color: Any, height: float) -> None:
     rug = ax.scatter(
         plots.positions(x), np.full(len(x), height), 30, marker="|", transform=ax.get_xaxis_transform()
     )
-    rug.set(color=pen.color, alpha=0.5, linewidth=0.6, zorder=view.BACKGROUND, gid="rug")
+    rug.set(color=color, alpha=0.5, linewidth=0.6, zorder=view.BACKGROUND, gid="rug")
