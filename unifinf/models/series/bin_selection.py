@@ -106,6 +106,10 @@ def select_nbins(
     >>> uif.select_nbins("income ~ s(age, degree=0)", voters).dpi
     14
     """
+    if options.keys() & {"endogenous", "instruments"}:
+        raise ValueError(
+            "These selectors are for least squares. With instruments, see series(...).fit().nbins."
+        )
     prepared, dependence = SeriesOLS.from_formula(formula, data, **options)._prepared(cov_type, cov_kwds)
     terms = prepared.problem.terms
     which = term_number(terms, term)
