@@ -1,5 +1,6 @@
 import doctest
 import importlib
+import inspect
 import pkgutil
 from pathlib import Path
 
@@ -28,3 +29,11 @@ def test_the_functions_of_formulas_have_help_and_hide_no_name(name):
     assert "Parameters" in function.__doc__ and name not in uif.__all__
     with pytest.raises(TypeError, match="only inside the text of a formula"):
         function([1, 2])
+
+
+@pytest.mark.parametrize("name", [name for name in uif.__all__ if callable(getattr(uif, name))])
+def test_every_public_function_and_method_has_an_example(name):
+    public = getattr(uif, name)
+    members = inspect.getmembers(public, inspect.isroutine) if inspect.isclass(public) else [(name, public)]
+    ours = {k: v for k, v in members if k[0] != "_" and "unifinf" in (getattr(v, "__module__", "") or "")}
+    assert [k for k, v in ours.items() if ">>>" not in (inspect.getdoc(v) or "")] == []

@@ -26,7 +26,7 @@ def tails_to_trim(
     found = [_long(each) for each in variables]
     if flaring and len(variables) == 1:
         found += [_flaring(curve, group, deriv) for group in groups]
-    one_row = _SHARES[min(np.searchsorted(_SHARES, 1 / nobs), len(_SHARES) - 1)]
+    one_row = _SHARES[min(int(np.searchsorted(_SHARES, 1 / nobs)), len(_SHARES) - 1)]
     below, above = (float(share and max(share, one_row)) for share in np.max(found, axis=0))
     return (below, above), [_note(below, above, variables)] * (below + above > 0)
 

@@ -16,7 +16,7 @@ CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
 
 @pytest.mark.parametrize(("family", "options"), [("probit", CLUSTERS), ("poisson", {})])
 def test_glm(family, options, frame, partitioned, assert_same):
-    frame["event"] = (frame["y"] > 52.5).where(frame["y"].notna()) * 1.0
+    frame["event"] = (frame["y"] > 52.5).astype(float).where(frame["y"].notna())
     models = [
         uif.glm("event ~ s(x, nbins=3) + w + kind", data, family=family, weights="weight")
         for data in (partitioned(frame), frame)

@@ -107,6 +107,11 @@ class PolicyCausality:
 
         See :class:`PolicyCausality` for the options.
 
+        References
+        ----------
+        Angrist, J. D. and G. M. Kuersteiner (2004). *Semiparametric Causality Tests Using the Policy
+        Propensity Score*. NBER Working Paper 10975.
+
         Examples
         --------
         >>> import numpy as np, pandas as pd, unifinf as uif

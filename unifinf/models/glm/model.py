@@ -168,6 +168,14 @@ class SeriesGLM(SeriesOLS):
         Returns
         -------
         GLMResults
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> model = uif.glm("vote ~ s(income)", voters, family="probit")
+        >>> model.fit("cluster", cov_kwds={"groups": "age"}).nobs
+        944
         """
         data, dependence = sample_with_events(self, cov_type, cov_kwds, self._offsets)
         estimator = likelihood_on(data, self._family)

@@ -143,6 +143,14 @@ class GLMResults(NonlinearResults):
         AverageSlopes
             If the index is linear in the variable, equal to statsmodels' average marginal effect and its
             standard error, which takes the regressors as fixed.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.glm("vote ~ s(income)", voters, family="logit").fit()
+        >>> bool(0 < res.get_margeff().margeff[0] < res.get_margeff(scale="link").margeff[0])
+        True
         """
         if check_choice("scale", scale, ("response", "link")) == "response":
             return super().get_margeff(variable)
@@ -265,6 +273,14 @@ class GLMResults(NonlinearResults):
         Returns
         -------
         pandas.Series
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.glm("vote ~ s(income)", voters, family="logit").fit()
+        >>> res.predict({"income": [5, 23]}).round(1).tolist()
+        [0.3, 0.5]
         """
         check_choice("scale", scale, ("response", "link"))
         added = self._new_offset(exog, offset, exposure)
@@ -304,6 +320,14 @@ class GLMResults(NonlinearResults):
         -------
         statsmodels' PredictionResultsMean
             Its intervals are those of the index, carried through the inverse link.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> voters = sm.datasets.anes96.load_pandas().data
+        >>> res = uif.glm("vote ~ s(income)", voters, family="logit").fit()
+        >>> res.get_prediction({"income": [20]}).conf_int().round(1)
+        array([[0.4, 0.5]])
         """
         from statsmodels.base._prediction_inference import PredictionResultsMean
 

@@ -185,6 +185,14 @@ class QuantileFan(CurveMethods, Coefficients, Results):
         Returns
         -------
         AverageSlopes
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> fan = uif.quantreg("foodexp ~ s(income)", engel).fit(q=[0.25, 0.75])
+        >>> fan.get_margeff().margeff.round(1)
+        array([0.5, 0.7])
         """
         with each_warning_once():
             return self._stacked([each.get_margeff(variable) for each in self._fits])
@@ -259,6 +267,14 @@ class QuantileFan(CurveMethods, Coefficients, Results):
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> fan = uif.quantreg("foodexp ~ s(income)", engel).fit(q=[0.25, 0.75])
+        >>> fan.predict({"income": [1000]}).round(-2).to_numpy()
+        array([[600., 700.]])
         """
         found = self._by_quantile(lambda each: each.predict(exog))
         if not check_flag("rearrange", rearrange):
@@ -313,6 +329,14 @@ class QuantileFan(CurveMethods, Coefficients, Results):
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> fan = uif.quantreg("foodexp ~ s(income)", engel).fit(q=[0.25, 0.75])
+        >>> "the gap from 0.25 to 0.75 is flat" in str(fan.summary())
+        True
         """
         alpha, first, tables = check_share("alpha", alpha), self._fits[0], []
         for each in self._fits:

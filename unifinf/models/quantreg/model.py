@@ -121,6 +121,14 @@ class SeriesQuantReg(SeriesOLS):
         -------
         QuantRegResults or QuantileFan
             The latter if `q` is a sequence.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> model = uif.quantreg("foodexp ~ s(income)", engel)
+        >>> model.fit().q, model.fit(q=[0.75, 0.25]).q
+        (0.5, [0.25, 0.75])
         """
         if not isinstance(cov_type, str):
             raise TypeError(

@@ -71,10 +71,11 @@ class QuantRegResults(NonlinearResults):
         """That of the fit, and that of the best constant. On Dask, a sample's values are tried for it."""
         estimate, q = self._estimate, self.q
         constants, source = _near_quantile(estimate.rows, q, estimate.nobs), self._solution.problem.source
-        loss, (weights, totals) = source.together(
+        loss, sums = source.together(
             lambda: self._fitted.sum(lambda pair: _check_loss(q, *pair)),
             lambda: source.sum(partial(_sums_between, constants)),
         )
+        weights, totals = sums
         below = np.cumsum(totals)[:-1] - constants * np.cumsum(weights)[:-1]
         return loss, float(np.min(q * (totals.sum() - constants * weights.sum()) - below))
 
@@ -122,6 +123,14 @@ class QuantRegResults(NonlinearResults):
         -------
         statsmodels.regression.linear_model.PredictionResults
             Its intervals for an observation are NaN: for those, fit two quantiles.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm, unifinf as uif
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> median = uif.quantreg("foodexp ~ s(income)", engel).fit()
+        >>> median.get_prediction({"income": [1000]}).conf_int().round(-2)
+        array([[600., 700.]])
         """
         prediction = super().get_prediction(exog)
         prediction.var_resid = np.nan
