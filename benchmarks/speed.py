@@ -1,6 +1,6 @@
 """Time and peak memory from a DataFrame to finished output, beside the peers.
 
-    python benchmarks/speed.py [peers] [effects] [scaling] [--repeats 3] [--only JOB ...] [--cpu]
+    python benchmarks/speed.py [peers] [nonlinear] [effects] [scaling] [--repeats 3] [--only JOB ...] [--cpu]
 
 Each side of each job runs in its own process, on the same data: x ~ Beta(2, 4), Feng's quartic and three
 normal controls. Imports and making the data are not timed. After a warm-up on 2,000 rows, the time is the
@@ -9,7 +9,7 @@ Memory is the process's peak over the first run, the data included. With --cpu t
 CPU time, which a busy machine disturbs less; give each library one thread then.
 
 binsreg runs with its defaults, so it draws a figure, and ours then draws one too. With --no-figures
-neither does. pyfixest draws none, and in the jobs with effects nor do we.
+neither does. pyfixest draws none, and nor does R, and in those jobs nor do we.
 """
 
 import argparse
@@ -28,6 +28,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from r_peers import BAM, BAM_LOGIT, RQ, InR
 from tabulate import tabulate
 
 CONTROLS = ["w1", "w2", "w3"]
@@ -50,6 +51,11 @@ def workers_and_firms(n: int, labels: dict[str, int]) -> pd.DataFrame:
     moves = rng.integers(-50, 51, shape) * (rng.random(shape) < 0.05)
     moves[:, 0] = rng.integers(labels["b"], size=len(moves))
     return simulate(n, {}).assign(a=np.arange(n) // 10, b=moves.cumsum(axis=1).ravel() % labels["b"])
+
+
+def events(n: int, labels: dict[str, int]) -> pd.DataFrame:
+    data = simulate(n, labels)
+    return data.assign(y=1.0 * (data["y"] + np.random.default_rng(1).logistic(size=n) > 0))
 
 
 def formula(options: str = "") -> str:
@@ -101,12 +107,37 @@ def statsmodels_hac(data: pd.DataFrame) -> int:
     return len(model.fit(cov_type="HAC", cov_kwds={"maxlags": 20}).bse) - 6
 
 
-def our_absorbed_series(data: pd.DataFrame) -> int:
+def our_series(data: pd.DataFrame) -> int:
     import unifinf as uif
 
-    res = uif.series(formula(), data, absorb=["a", "b"]).fit()
+    res = uif.series(formula(), data).fit()
     res.band(nsims=NSIMS).to_frame()
     return res.nbins
+
+
+def our_nonlinear(data: pd.DataFrame, bins: str = ", nbins=20", **model: Any) -> int:
+    import unifinf as uif
+
+    res = uif.binscatter(formula(bins), data, **model).fit()
+    res.band(nsims=NSIMS).to_frame()
+    return res.nbins
+
+
+def our_curve(data: pd.DataFrame, family: str | None = None, **fit: Any) -> int:
+    import unifinf as uif
+
+    model = uif.quantreg(formula(), data) if family is None else uif.glm(formula(), data, family=family)
+    res = model.fit(**fit)
+    res.band(nsims=NSIMS).to_frame()
+    return res.nbins
+
+
+def binsreg_nonlinear(data: pd.DataFrame, name: str, **model: Any) -> int:
+    import binsreg
+
+    options = {"nbins": 20, "line": (3, 3), "cb": (3, 3), "nsims": NSIMS, "noplot": True}
+    fit = getattr(binsreg, name)(data["y"], data["x"], data[CONTROLS], **options, **model)
+    return len(fit.data_plot[0].dots)
 
 
 def our_effects(data: pd.DataFrame, clusters: list[str], bins: str = "") -> int:
@@ -132,22 +163,29 @@ def pyfixest(data: pd.DataFrame, clusters: list[str], lsmr: bool = False) -> int
 class Job(NamedTuple):
     rows: int
     ours: Callable[[Any], int]
-    peer: Callable[[Any], int] | None = None
-    target: str = ""
+    peer: Callable[[Any], int] | InR | None = None
     labels: dict[str, int] | None = None
     design: Callable[[int, dict[str, int]], pd.DataFrame] = simulate
 
 
 FIFTY = partial(our_binscatter, bins=", nbins=50"), partial(binsreg, nbins=50)
-EFFECTS = {"a": 100_000, "b": 1000}
 PEERS = {
-    "1M, bins chosen": Job(10**6, our_binscatter, binsreg, "40x, 600 MB"),
-    "100k, bins chosen": Job(10**5, our_binscatter, binsreg, "10x"),
-    "1M, 50 bins, robust": Job(10**6, *FIFTY, "8x"),
-    "1M, 50 bins, 1,000 clusters": Job(10**6, *FIFTY, "5x", {"g": 1000}),
-    "1M, 50 bins, intervals at the dots": Job(10**6, our_intervals, binscatter_intervals, "1x"),
-    "1M, spline, HAC": Job(10**6, our_hac, statsmodels_hac, "5x"),
-    "1,000, bins chosen": Job(1000, our_binscatter, binsreg, "3x"),
+    "1M, bins chosen": Job(10**6, our_binscatter, binsreg),
+    "100k, bins chosen": Job(10**5, our_binscatter, binsreg),
+    "1,000, bins chosen": Job(1000, our_binscatter, binsreg),
+    "1M, 50 bins, robust": Job(10**6, *FIFTY),
+    "1M, 50 bins, 1,000 clusters": Job(10**6, *FIFTY, {"g": 1000}),
+    "1M, 50 bins, intervals at the dots": Job(10**6, our_intervals, binscatter_intervals),
+    "1M, spline, HAC": Job(10**6, our_hac, statsmodels_hac),
+    "1M, series": Job(10**6, our_series, BAM),
+}
+QUANTILE, LOGIT = partial(our_nonlinear, q=0.9), partial(our_nonlinear, family="logit")
+BINSGLM = partial(binsreg_nonlinear, name="binsglm", dist="Binomial", link="Logit")
+NONLINEAR = {
+    "100k, quantile": Job(10**5, QUANTILE, partial(binsreg_nonlinear, name="binsqreg", quantile=0.9)),
+    "1M, quantile": Job(10**6, QUANTILE, RQ),
+    "1M, logit, binsglm": Job(10**6, LOGIT, BINSGLM, design=events),
+    "1M, logit, bam": Job(10**6, LOGIT, BAM_LOGIT, design=events),
 }
 
 
@@ -159,28 +197,30 @@ def twenty_bins(*clusters: str, lsmr: bool = False) -> tuple[Callable[[Any], int
 CROSSED, FEWER, FIRMS = {"a": 50_000, "b": 500}, {"a": 10_000, "b": 500}, {"b": 10_000}
 BY_A, BY_BOTH = partial(our_effects, clusters=["a"]), partial(our_effects, clusters=["a", "b"])
 ABSORBED = {
-    "1M, crossed effects, 20 bins": Job(10**6, *twenty_bins("a"), "2.5x", CROSSED),
-    "1M, workers and firms, 20 bins": Job(
-        10**6, *twenty_bins("a", lsmr=True), "1x", FIRMS, workers_and_firms
-    ),
-    "200k, two-way clusters, 20 bins": Job(200_000, *twenty_bins("a", "b"), "2 s, 500 MB", FEWER),
+    "1M, crossed effects, 20 bins": Job(10**6, *twenty_bins("a"), CROSSED),
+    "1M, workers and firms, 20 bins": Job(10**6, *twenty_bins("a", lsmr=True), FIRMS, workers_and_firms),
+    "200k, two-way clusters, 20 bins": Job(200_000, *twenty_bins("a", "b"), FEWER),
     "1M, crossed effects, bins chosen": Job(10**6, BY_A, labels=CROSSED),
     "1M, workers and firms, bins chosen": Job(10**6, BY_A, labels=FIRMS, design=workers_and_firms),
     "200k, two-way clusters, bins chosen": Job(200_000, BY_BOTH, labels=FEWER),
 }
-SCALING = {
-    "10M, bins chosen": Job(10**7, our_binscatter, target="15 times 1M, 3 GB"),
-    "1M, two effects, series": Job(10**6, our_absorbed_series, None, "10 s", EFFECTS),
-    "1M, two effects, 50 bins": Job(10**6, partial(FIFTY[0], absorb=["a", "b"]), None, "10 s", EFFECTS),
-    "1M, two effects, bins chosen": Job(
-        10**6, partial(our_binscatter, absorb=["a", "b"]), None, "10 s", EFFECTS
-    ),
+GROWING = {
+    "binscatter": (our_binscatter, simulate),
+    "quantreg": (partial(our_curve, q=0.9), simulate),
+    "glm": (partial(our_curve, family="logit"), events),
 }
+SCALING = {
+    f"{rows:,} rows, {name}": Job(rows, ours, design=design)
+    for name, (ours, design) in GROWING.items()
+    for rows in (10**5, 10**6, 10**7)
+}
+PARTS = {"peers": PEERS, "nonlinear": NONLINEAR, "effects": ABSORBED, "scaling": SCALING}
 
 
 def measure(job: Job, side: str, repeats: int) -> dict[str, float]:
     os.environ["MPLBACKEND"] = "Agg"
-    run = getattr(job, side)
+    if isinstance(run := getattr(job, side), InR):
+        return run.measure(job.design(job.rows, {}), repeats, CLOCK is time.process_time)
 
     def table(rows: int, labels: dict[str, int]) -> Any:
         data = job.design(rows, labels)
@@ -215,7 +255,7 @@ def in_own_process(name: str, side: str, repeats: int) -> dict[str, float]:
 
 def row(name: str, job: Job, repeats: int, with_peer: bool) -> dict[str, Any]:
     ours = in_own_process(name, "ours", repeats)
-    result = {"job": name, "target": job.target} | ours
+    result = {"job": name} | ours
     if job.peer is not None and with_peer:
         peer = in_own_process(name, "peer", repeats)
         result |= {f"peer {key}": value for key, value in peer.items()} | {
@@ -227,7 +267,7 @@ def row(name: str, job: Job, repeats: int, with_peer: bool) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["peers", "effects", "scaling"])
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="*", help="jobs whose names hold one of these")
     parser.add_argument("--no-peers", action="store_true")
@@ -236,12 +276,11 @@ def main() -> None:
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.measure:
-        print(
-            json.dumps(measure((PEERS | ABSORBED | SCALING)[args.measure[0]], args.measure[1], args.repeats))
-        )
+        (job,) = (jobs[args.measure[0]] for jobs in PARTS.values() if args.measure[0] in jobs)
+        print(json.dumps(measure(job, args.measure[1], args.repeats)))
         return
     for part in args.parts:
-        jobs = {"peers": PEERS, "effects": ABSORBED, "scaling": SCALING}[part]
+        jobs = PARTS[part]
         chosen = [name for name in jobs if not args.only or any(text in name for text in args.only)]
         rows = [row(name, jobs[name], args.repeats, not args.no_peers) for name in chosen]
         print(tabulate(rows, "keys", "rst", floatfmt=".5g"))

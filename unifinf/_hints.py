@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
 
 from unifinf._checks import listing, suggestion
+from unifinf._progress import Work
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,7 +50,7 @@ def refuse_unknown(call: str, given: Collection[str], known: Collection[str]) ->
 
 
 def hinted(function: Callable[P, R], name: str | None = None) -> Callable[P, R]:
-    """The function, with advice in the error for a keyword that it does not take."""
+    """The function, with advice in the error for a keyword that it does not take, and a progress bar."""
     parameters = inspect.signature(function).parameters
     known = [each for each in parameters if each not in ("self", "cls")]
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
@@ -57,7 +58,8 @@ def hinted(function: Callable[P, R], name: str | None = None) -> Callable[P, R]:
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
         refuse_unknown(name or function.__name__, () if takes_any else kwargs, known)
-        return function(*args, **kwargs)
+        with Work(name or function.__name__):
+            return function(*args, **kwargs)
 
     return checked
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from unifinf import _progress
 from unifinf._typing import Array
 from unifinf.rows.binned import BinnedDesign
 
@@ -70,6 +71,7 @@ class _Program:
         enough = gap * min(start, typical) * weights[: self.count].sum() * min(q, 1 - q)
         enough = max(enough, 1e-17 * np.abs(y[: self.count]) @ weights[: self.count], 1e-290)
         for _ in range(_MAX_STEPS):
+            _progress.step()
             total, scores = low @ below + high @ above, low - (1 - q) * weights
             if total < enough:
                 return Optimum(self.full(coefficients), scores)

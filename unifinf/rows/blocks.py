@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from unifinf._progress import step
 from unifinf._typing import Array, Selection
 
 Block = TypeVar("Block")
@@ -181,6 +182,7 @@ class InMemory(Source[Block]):
         return InMemory(lambda: function(self.block))
 
     def sum(self, function: Callable[[Block], Total], *, history: int | None = None) -> Total:
+        step()
         return function(self.block)
 
     def zipped(self, others: Sequence[Source[Block]]) -> "InMemory[list[Block]]":
