@@ -19,7 +19,7 @@ from unifinf.estimators.estimate import Estimate, FittedBlock
 from unifinf.rows.absorbed import AbsorbedDesign
 from unifinf.rows.blocks import InMemory
 
-_BATCH_ELEMENTS = 2**19
+_BATCH_ELEMENTS = 2**17
 # The heavy clusters' Gram matrices are formed up to this many numbers in all.
 _GRAM_ELEMENTS = 2**21
 # Beyond that, a cluster needs one only if so many terms of the geometric series leave this much to add.

@@ -15,7 +15,7 @@ from unifinf._linalg import dense
 from unifinf._typing import Array, Matrix, Sparse
 from unifinf.estimators.estimate import FULL_LEVERAGE
 
-_BLOCK_ELEMENTS = 2**21
+_BLOCK_ELEMENTS = 2**18
 # Large systems of sets with less leverage than this are solved by a few terms of the geometric series.
 _SERIES_LEVERAGE, _SERIES_TERMS, _SERIES_SIZE = 0.3, 7, 40
 
@@ -84,6 +84,13 @@ class Jackknife:
         return cls(bread * np.outer(scale, scale), scale)
 
     def leave_out(self, grams: Sparse, scores: Array) -> LeftOut:
+        """Some sets at a time, which bounds the memory."""
+        step = max(_BLOCK_ELEMENTS * len(scores) // max(grams.nnz, 1), 1)
+        runs = (slice(start, start + step) for start in range(0, max(len(scores), 1), step))
+        parts = [self._leave_out(grams[run], scores[run]) for run in runs]
+        return LeftOut(np.vstack([part.scores for part in parts]), [u for part in parts for u in part.unseen])
+
+    def _leave_out(self, grams: Sparse, scores: Array) -> LeftOut:
         size, scores = len(self.scale), scores / self.scale
         grams = sparse.csr_array(grams, copy=True)
         grams.data /= np.outer(self.scale, self.scale).ravel()[grams.indices]

@@ -25,4 +25,4 @@ class LeastSquares:
 
 def normal_equations(design: Design) -> tuple[Array, Array]:
     """X'WX and X'Wy of one block."""
-    return design.gram(design.weights), design.project(design.weighted(design.y))
+    return design.normal_equations()

@@ -34,6 +34,15 @@ class Piece(NamedTuple):
         """Set the rows (the first axis) from values by cell and row."""
         target[self.rows] = values if len(self.columns) > 1 else values[0]
 
+    def add_gram(self, total: Array, size: int, weights: Array | None) -> Array:
+        """Add X'WX to a flattened matrix of so many columns, and return the weighted values."""
+        _, columns, values = self
+        # Without the copy numpy calls BLAS's symmetric product, which is slow on so few rows.
+        weighted = values.copy() if weights is None else values * self.of(weights)[:, None]
+        entries = size * columns[:, :, None] + columns[:, None]
+        np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
+        return weighted
+
 
 def _runs(bounds: Array, group_starts: Array, step: int) -> Iterator[tuple[Array, Selection]]:
     """Cells with their rows, at most `step` at a time. Small cells of one size and group go together."""
@@ -101,12 +110,19 @@ class BinnedDesign(Design):
         size = self.layout.size
         total = np.zeros(size * size)
         for piece in self.pieces():
-            _, columns, values = piece
-            # Without the copy numpy calls BLAS's symmetric product, which is slow on so few rows.
-            weighted = values.copy() if weights is None else values * piece.of(weights)[:, None]
-            entries = size * columns[:, :, None] + columns[:, None]
-            np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
+            piece.add_gram(total, size, weights)
         return total.reshape(size, size)
+
+    def normal_equations(self) -> tuple[Array, Array]:
+        """Many a large design is needed for nothing else, so its pieces are not yet kept."""
+        if self._kept is not None or self.width * len(self.rows) <= 8 * _PIECE_ELEMENTS:
+            return super().normal_equations()
+        size = self.layout.size
+        gram, moments = np.zeros(size * size), np.zeros(size)
+        for piece in self._computed_pieces():
+            weighted = piece.add_gram(gram, size, self.weights)
+            np.add.at(moments, piece.columns, (weighted @ piece.of(self.y)[:, :, None])[:, :, 0])
+        return gram.reshape(size, size), moments
 
     def half_grams(self, codes: Array, count: int, weights: Array) -> Sparse:
         """For each code a flattened H, with H + H' the Gram matrix of its rows. A cell should meet few."""

@@ -119,6 +119,10 @@ class Design(ABC):
     def sums_by(self, codes: Array, count: int, values: Array) -> Matrix:
         """A row for each code: the sum over its rows of the regressors times a value."""
 
+    def normal_equations(self) -> tuple[Array, Array]:
+        """X'WX and X'Wy."""
+        return self.gram(self.weights), self.project(self.weighted(self.y))
+
     def reweighted(self: AnyDesign, y: Array, weights: Array | None) -> AnyDesign:
         """The same regressors, with a working outcome and its weights."""
         result = copy.copy(self)
