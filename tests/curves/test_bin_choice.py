@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 
@@ -194,3 +195,10 @@ def test_options_that_cannot_apply_are_refused(call, message):
     data = noisy(kink, 300).assign(z=RNG(1).random(300), id=np.arange(300) // 10, t=np.arange(300) % 10)
     with pytest.raises((ValueError, TypeError), match=message):
         call(data)
+
+
+def test_a_hint_of_misfit_on_few_values_draws_no_warning():
+    """Seven values allow no more bins. The test that adds bins rejects here, but weakly."""
+    women = sm.datasets.fair.load_pandas().data
+    res = uif.glm("I(affairs > 0) ~ s(yrs_married) + religious", women, family="logit").fit()
+    assert "turns more sharply" not in str(res.summary())

@@ -25,7 +25,7 @@ class BinChoice:
 
     counts: Counts
     allowances: dict[int, float] = field(default_factory=dict)  # for the adaptive terms, by number
-    needed: Counts = field(default_factory=list)  # the fewest bins on which no misfit was found
+    needed: Counts = field(default_factory=list)  # the fewest bins on which no clear misfit was found
     degrees: dict[int, int] = field(default_factory=dict)  # of the terms with degree="auto", by number
 
 

@@ -33,6 +33,8 @@ _LEVEL = 0.4
 # The test against all departures at once has many degrees of freedom, so an error in the variance would
 # mislead it. It is there for swings too fast for four times the bins, and only has to catch gross ones.
 _GROSS_LEVEL = 1e-8
+# A hint of misfit is enough for more bins, but a warning takes a level this many times lower.
+_FOR_WARNING = 100
 # A test misses a bias of two or three standard errors. At a kink, this margin divides that by four.
 _MARGIN = 2.5
 _FLOOR, _MOST_UNEVEN = 1.15, 4
@@ -47,7 +49,7 @@ def undersmoothed(
     center: Callable[[Term], Term],
     counts: Counts,
 ) -> tuple[Counts, Counts]:
-    """`counts`, with those of the undersmoothed terms filled in; and the fewest bins without misfit.
+    """`counts`, with those of the undersmoothed terms filled in; and the fewest bins without clear misfit.
 
     `center` gives the basis of the band's centre, from a binned term.
     """
@@ -70,7 +72,7 @@ def undersmoothed(
             tests = [
                 _MisfitTest(each, terms[number].of_group(g), center, share) for g, each in enumerate(means)
             ]
-            counts[number], fewest[number] = [t.nbins for t in tests], [t.fewest for t in tests]
+            counts[number], fewest[number] = [t.nbins for t in tests], [t.surely_needed for t in tests]
             # A pilot that misfits counts some of the curve as noise, and that blunts the test.
             finer[number] = [
                 max(count, test.nbins if test.fewest > count / 2 else 0)
@@ -217,17 +219,24 @@ class _MisfitTest:
         gain, added = max(squares - finer[0], 0), finer[1] - rank
         return special.fdtrc(added, min(self.means.df, 1e7), gain / added) if added > 0 else 1.0
 
-    def _rejects(self, nbins: int) -> bool:
+    def _rejects(self, nbins: int, level: float) -> bool:
         if self._pvalue(nbins, (0, len(self.means.x))) < _GROSS_LEVEL:
             return True
         finer = (allowed_bins(self.term, factor * nbins) for factor in (2, 4))
-        return any(self._pvalue(nbins, self._fit(count)) < _LEVEL / max(nbins, 4) for count in finer)
+        return any(self._pvalue(nbins, self._fit(count)) < level / max(nbins, 4) for count in finer)
 
     @cached_property
     def fewest(self) -> int:
+        return self._first_to_pass(_LEVEL)
+
+    @property
+    def surely_needed(self) -> int:
+        return self._first_to_pass(_LEVEL / _FOR_WARNING)
+
+    def _first_to_pass(self, level: float) -> int:
         """The first of 1, 2, 3, 4, 6, 8, 12, 16, ... bins that is not rejected, or else too many."""
         nbins = 1
-        while nbins <= most_bins(self.term, 0, self.share) and self._rejects(nbins):
+        while nbins <= most_bins(self.term, 0, self.share) and self._rejects(nbins, level):
             nbins += 1 << max(nbins.bit_length() - 2, 0)
         return nbins
 
