@@ -105,7 +105,17 @@ def _reaches(errors: ErrorLaw) -> Array:
     ratios = found / (_TYPICAL_CRITICAL * np.sqrt(q * (1 - q) / _ROWS))
     # Close to the quantile the residuals' own spacing is noise, which the sparsity has averaged already.
     trusted = np.minimum(np.abs(levels - q) * len(errors.standardised) / (4 * errors.df), 1)
-    return 1 + trusted * (ratios - 1)
+    return 1 + trusted * (ratios - 1) + _outward(errors)
+
+
+def _outward(errors: ErrorLaw) -> Array:
+    """A stretch with few rows beyond the quantile has a fit too near the median, and too low a sparsity too.
+
+    So the truth may lie further out, by the score's skewness over the root of the rows behind the sparsity.
+    """
+    q, rows = errors.q, 2 * errors.df / max(errors.is_near.mean(), 1e-9)
+    lean = _FOLLOWED * _TYPICAL_CRITICAL * (q - 0.5) / np.sqrt(q * (1 - q) * rows)
+    return np.maximum([[-lean], [lean]], 0)
 
 
 def _of_quantile(
