@@ -87,7 +87,8 @@ def remaining_misfit(fit: SeriesFit) -> list[str]:
     return [
         f"{term.spec.label}{term.in_group(group)}{others} turns more sharply than a spline on these rows can "
         f"follow, so its band may miss it: if it jumps, put a knot there with basis='piecewise', and if "
-        f"{term.spec.names[0]} has few values, give each its own mean with degree=0."
+        f"{term.spec.names[0]} has few values, give each its own mean with degree=0. Rows that repeat or "
+        "cluster can look like this too, and need cov_type='cluster'."
     ]
 
 

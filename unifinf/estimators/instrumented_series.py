@@ -107,7 +107,11 @@ class InstrumentedSeries:
     def _splines(self, nbins: int, degree: int) -> list[Term]:
         """For a curve of these bins and degree. Several instruments share the bins between them."""
         found = []
-        for smooth, term in self._instruments:
+        for number, (smooth, term) in enumerate(self._instruments):
+            if (nbins, degree) == (1, 1) and number >= len(self.exclusions.smooths):
+                # A straight line takes a plain instrument as it is, as in textbook two-stage least squares.
+                found.append(replace(term, spec=with_defaults(smooth.spec, 1)).binned([1]))
+                continue
             spec = with_defaults(smooth.spec, degree + 1)
             count = math.ceil((_BINS_FACTOR * nbins / len(self._instruments)) ** (1 / term.ndim))
             values = term.marginals[0][0].ndistinct

@@ -64,5 +64,5 @@ def _note(below: float, above: float, variables: Sequence[Sequence[Axis]]) -> st
     names = []
     for axis, *others in variables:
         low, high = min(each.low for each in (axis, *others)), max(each.high for each in (axis, *others))
-        names.append(f"{axis.name} (range {axis.show(low)} to {axis.show(high)})")
+        names.append(f"{axis.name} (full range {axis.show(low)} to {axis.show(high)})")
     return f"Not shown: {' and '.join(ends)} of {' and of '.join(names)}."

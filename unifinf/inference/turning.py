@@ -130,6 +130,8 @@ class TurningPoint(Summarized):
                 f"The interval reaches an end of the range, so the {what} may lie there or beyond."
                 + " If few rows lie near that end, leave it out with trim=." * (self.pvalue < alpha)
             )
+        elif self.pvalue >= alpha:
+            notes.append("The test asks more than the interval does: claim a turn only if it rejects.")
         return Summary("Turning Point", facts, [], notes, _columns=1)
 
 

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -57,6 +58,7 @@ class CurvePlots(ABC):
         self,
         term: TermName = None,
         *,
+        band: bool = True,
         pointwise: bool | None = None,
         rug: bool | None = None,
         points: bool | None = None,
@@ -72,6 +74,8 @@ class CurvePlots(ABC):
         ----------
         term : str or int, optional
             Which smooth term. By default each has a panel.
+        band : bool
+            With False only the lines are drawn, which suits many groups or quantiles.
         pointwise : bool, optional
             Also draw the pointwise intervals. By default, if there is only one curve.
         rug : bool, optional
@@ -110,30 +114,32 @@ class CurvePlots(ABC):
         'Income (francs)'
         """
         look, options = Look.split(options)
+        draw = partial(self._plot_term, check_flag("band", band), pointwise, rug, points, options)
         terms = list(range(len(self._labels()))) if term is None and len(self._labels()) > 1 else [term]
         if len(terms) == 1:
-            return self._plot_term(term, pointwise, rug, points, ax, look, options)
+            return draw(term, ax, look)
         title, look = look.title, replace(look, title=None)
         for number, panel in enumerate(_panels(ax, len(terms))):
             own = replace(look, legend=look.legend and (number == 0 or bool(self._curve(number, "mean").by)))
-            figure = self._plot_term(number, pointwise, rug, points, panel, own, options)
+            figure = draw(number, panel, own)
         if title is not None:
             figure.suptitle(plots.label(title))
         return figure
 
     def _plot_term(
         self,
-        term: TermName,
+        shaded: bool,
         pointwise: bool | None,
         rug: bool | None,
         points: bool | None,
+        options: Mapping[str, Any],
+        term: TermName,
         ax: Any,
         look: Look,
-        options: Mapping[str, Any],
     ) -> "Figure":
         band, options, notes = self._band_to_plot(term, look, options)
         marks = replace(self._marks(term, band, options, rug, points), notes=notes)
-        return band_plots.plot_band(band._shown(), pointwise, ax, look, marks)
+        return band_plots.plot_band(band._shown(), pointwise, ax, look, marks, shaded=shaded)
 
     def _marks(
         self, term: TermName, band: Band, options: Mapping[str, Any], rug: bool | None, points: bool | None

@@ -41,7 +41,13 @@ class BandArtists(NamedTuple):
 
 
 def plot_band(
-    band: ShownBand, pointwise: bool | None, ax: Axes | None, look: Look, marks: DataMarks | None = None
+    band: ShownBand,
+    pointwise: bool | None,
+    ax: Axes | None,
+    look: Look,
+    marks: DataMarks | None = None,
+    *,
+    shaded: bool = True,
 ) -> Figure:
     """Plot the band as curves, over any marks for the data, or as a surface."""
     band, marks = _without_fixed(band), marks or DataMarks()
@@ -54,8 +60,14 @@ def plot_band(
     if ndim == 2:
         return plot_surface(ax, band, look, marks.notes)
     chart = Chart(band, ax, look, marks.notes)
-    chart.set_view([*map(view.band_heights, chart.visible), *marks.heights()])
-    chart.draw_bands(len(chart.pens) == 1 if pointwise is None else check_flag("pointwise", pointwise))
+    if shaded:
+        chart.set_view([*map(view.band_heights, chart.visible), *marks.heights()])
+        chart.draw_bands(len(chart.pens) == 1 if pointwise is None else check_flag("pointwise", pointwise))
+    elif pointwise:
+        raise ValueError("pointwise=True draws within the band, which band=False omits.")
+    else:
+        chart.set_view([*(rows["center"].to_numpy() for rows in chart.visible), *marks.heights()])
+        chart.draw_centers()
     chart.entries += marks.draw(chart.ax, chart.pens)
     return chart.finish(marks.beyond(chart.ax))
 
@@ -101,6 +113,12 @@ class Chart:
         if self._labels or not names_center:
             handles[0] = None
         self.entries += [self.shared(handle, words) for handle, words in zip(handles, labels) if handle]
+
+    def draw_centers(self) -> None:
+        for number, (rows, pen) in enumerate(zip(map(_with_breaks, self.curves), self.pens)):
+            marker = pen.marker if rows["piece"].dropna().is_unique else None  # as points, they have no line
+            x, y = plots.positions(rows.index), rows["center"].to_numpy()
+            self.keys[number] = tuple(self.ax.plot(x, y, color=pen.color, linestyle=pen.line, marker=marker))
 
     def shared(self, handle: Artist, words: str) -> Entry:
         """The entry of something that every curve has."""

@@ -221,3 +221,10 @@ def test_nothing_falls_back_on_least_squares():
         uif.binscatter("y ~ s(x)", DATA, **IV)
     with pytest.raises(ValueError, match="bias_correction must be"):
         uif.series("y ~ s(x, nbins=1)", DATA, **IV).fit(bias_correction="plugin")
+
+
+def test_a_straight_line_is_textbook_two_stage_least_squares():
+    z, u, e = np.random.default_rng(3).normal(size=(3, 500))
+    x, y = z + u, 2 * (z + u) + u + e
+    res = uif.series("y ~ s(x, degree=1, nbins=1)", {"x": x, "y": y, "z": z}, endogenous="x", instruments="z")
+    assert res.fit().get_margeff().margeff[0] == pytest.approx(np.cov(z, y)[0, 1] / np.cov(z, x)[0, 1])

@@ -24,7 +24,7 @@ from unifinf.inference.margins import AverageSlopes
 from unifinf.inference.response import ResponseCurve
 from unifinf.models.nonlinear import NonlinearResults, selecting, view_of
 from unifinf.models.series.results import SeriesResults
-from unifinf.report.summary import Table
+from unifinf.report.summary import Column, Table
 from unifinf.rows.blocks import InMemory, Rows, only_block
 
 _SCALE = """scale : {"response", "link"}, optional
@@ -175,6 +175,19 @@ class GLMResults(NonlinearResults):
         if fit.center.terms is fit.terms:
             return words if fit.correction.name in ("least_squares", "plugin") else "Firth"
         return f"{words}, Firth"
+
+    def _column(self) -> Column:
+        """A table sets the two kinds of number in one column, so it must say which is which."""
+        column = super()._column()
+        facts = dict(column.facts)
+        if self._family.link != "Identity" and facts["Average slope of"]:
+            facts["Average slope of"] = f"{facts['Average slope of']} (on the mean)"
+            if self._fit.problem.control_names:
+                facts["Other coefficients"] = f"on the {self._family.link.lower()} index"
+        order = sorted(
+            facts, key=lambda name: name not in ("Curve", "Average slope of", "Other coefficients")
+        )
+        return replace(column, facts={name: facts[name] for name in order})
 
     def _goodness(self) -> Mapping[str, object]:
         offsets = {name.title(): column or "given" for name, column in self._offset_columns.items()}

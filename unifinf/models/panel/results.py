@@ -1,5 +1,6 @@
 """Dynamic panels with fixed effects: the results."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, wraps
@@ -383,7 +384,12 @@ class PanelResults(RegressionMethods, Results):
 
     def _column(self) -> Column:
         method = dict(self._method_facts())
-        last = {"Method": method["Method"], "Entities": len(self._panel.problem.lengths)}
+        last: dict[str, object] = {name: method.get(name, "") for name in ("Method", "Instrumented")}
+        tests = {"AR(2) p-value": self.serial_test, "Hansen p-value": self.overid_test}
+        for name, test in tests.items() if self.method != "within" else ():
+            with contextlib.suppress(Untestable):
+                last[name] = test().pvalue  # type: ignore[operator]
+        last["Entities"] = len(self._panel.problem.lengths)
         return self._table_column(
             method.get("Bias Correction", ""), last | {"R-squared (within)": self.rsquared_within}
         )

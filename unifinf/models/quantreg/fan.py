@@ -1,5 +1,6 @@
 """Quantile regression on smooth terms: the results for several quantiles at once."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -355,16 +356,19 @@ class QuantileFan(CurveMethods, Coefficients, Results):
         columns = [each._column() for each in self._fits]
         facts = {name: [each.facts[name] for each in columns] for name in columns[0].facts}
         hidden = tuple(f"{name}[{q:g}]" for q, each in zip(self.q, columns) for name in each.hidden)
+        frames = [each.coefficients.rename(index=f"{{}}[{q:g}]".format) for q, each in zip(self.q, columns)]
         return Column(
             columns[0].outcome,
-            self._coefficient_frame().set_axis(self._names),
+            pd.concat(frames),
             {name: values[0] if len(set(values)) == 1 else _joined(values) for name, values in facts.items()},
             hidden,
         )
 
 
 def _joined(values: Sequence[Any]) -> str:
-    """One value for each quantile, with the words in brackets that they share said once."""
+    """One value for each quantile, with the words said once if only one number differs."""
     words = [f"{value:.3f}" if isinstance(value, float) else str(value) for value in values]
-    heads, tails = zip(*(each.partition(" (")[::2] for each in words))
-    return "; ".join(heads) + f" ({tails[0]}" if tails[0] and len(set(tails)) == 1 else "; ".join(words)
+    pieces = [re.split(r"(-?\d(?:[\d,.]*\d)?)", each) for each in words]  # text and numbers alternate
+    if len({tuple(each[::2]) for each in pieces}) > 1 or sum(len(set(p)) > 1 for p in zip(*pieces)) > 1:
+        return "; ".join(words)
+    return "".join(part[0] if len(set(part)) == 1 else "; ".join(part) for part in zip(*pieces))

@@ -172,7 +172,7 @@ class SeriesOLS(RegressionModel):
         if not dataset.specs:
             raise ValueError(
                 f"The formula {dataset.formula!r} has no smooth term. Put the variable of the curve "
-                "in s(), as in 'y ~ s(x) + w'; for a linear model, use statsmodels' ols."
+                "in s(), as in 'y ~ s(x) + w'. For a straight line, write s(x, degree=1, nbins=1)."
             )
         if not dataset.terms.intercept:
             raise ValueError(
