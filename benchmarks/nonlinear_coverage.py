@@ -50,17 +50,19 @@ def outside(source: Case, band: pd.DataFrame) -> dict[str, float]:
     return {"leaves range": 100.0 * ((band["lower"] <= 0).any() or (band["upper"] > highest).any())}
 
 
-def binsreg_band(source: Case, data: pd.DataFrame, q: float | None) -> pd.DataFrame:
+def binsreg_band(source: Case, data: pd.DataFrame, q: float | None, **settings: Any) -> pd.DataFrame:
     """With its own bins. It has no HAC errors."""
     import binsreg
 
-    settings = {"cb": (3, 3), "nsims": NSIMS, "simsseed": 1, "noplot": True, "cluster": data.get("g")}
+    settings |= {"cb": (3, 3), "nsims": NSIMS, "simsseed": 1, "noplot": True, "cluster": data.get("g")}
     with contextlib.redirect_stdout(io.StringIO()):
         if source.family is None:
             fit = binsreg.binsqreg(data["y"], data["x"], quantile=q, dfcheck=(1, 1), **settings)
         else:
             dist, link = BINSGLM[source.family]
             fit = binsreg.binsglm(data["y"], data["x"], dist=dist, link=link, dfcheck=(1, 1), **settings)
+    if fit.data_plot[0].cb is None and "masspoints" not in settings:
+        return binsreg_band(source, data, q, masspoints="off")  # on a heaped x it must be told to go on
     band = fit.data_plot[0].cb.dropna(subset=["cb_l"]).astype({"x": float}).set_index("x")
     return band.rename(columns={"cb_l": "lower", "cb_r": "upper"})
 
@@ -74,7 +76,7 @@ def theirs(source: Case, data: pd.DataFrame) -> dict[str, float]:
         for q in QUANTILES:
             band = binsreg_band(source, data, q)
             found |= scored(str(q), band, source.truth(band.index.to_numpy(), q))
-    except (AttributeError, ValueError, np.linalg.LinAlgError):
+    except (AttributeError, IndexError, ValueError, np.linalg.LinAlgError):
         return {"no band": 100}
     return found
 

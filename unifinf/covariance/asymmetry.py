@@ -54,7 +54,8 @@ def with_asymmetry(estimate: Estimate, influence: StripInfluence, sampling: Samp
     rule: Rule = sampling.pooling.rule
     if isinstance(estimate, GLMEstimate):
         sums = partial(_information_slopes, estimate.family, estimate.index, influence.strips)
-        rule = IndexRule(rule, influence, *estimate.blocks.sum(sums) / np.maximum(influence.weights, 1e-300))
+        slopes, surplus = estimate.blocks.sum(sums) / np.maximum(influence.weights, 1e-300)
+        rule = IndexRule(rule, influence, slopes, surplus, estimate.is_shrunk)
     elif isinstance(estimate, QuantileEstimate):
         rows = Heteroskedastic(CovarianceOptions("HC1"), Units()).calibrated(estimate)
         rule = partial(_of_quantile, rule, influence, estimate.errors, _reaches(estimate.errors), rows.df_at)
@@ -79,10 +80,13 @@ class IndexRule:
     influence: StripInfluence
     slopes: Array  # by strip: of the log of the information
     surplus: Array  # by strip: the events seen over those fitted, less one
+    is_shrunk: bool
     of_mean: bool = False
 
     def __call__(self, loadings: Loadings, own: Precision) -> Precision:
         found = self.rule(loadings, own)
+        if self.is_shrunk:  # Firth's rows raise the Hessian by the leverage, which is about 1 / df
+            found = found._replace(variance=found.variance / (1 + 1 / np.maximum(own.df, 1)) ** 2)
         squares, _, cubes, surplus = self.influence.moments(loadings, self.slopes, self.surplus)
         skew = np.sqrt(found.variance) * cubes / np.maximum(squares * squares, 1e-300)
         # Overdispersed outcomes are more skewed than the family says.

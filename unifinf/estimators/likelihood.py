@@ -60,6 +60,7 @@ class GLMEstimate(Estimate):
     family: Family
     index: Index
     runaway: Index | None = None  # if the likelihood has no maximum: the direction in which it rises
+    is_shrunk: bool = False  # by Firth's adjustment, towards even odds
 
     @property
     def scale(self) -> float:
@@ -227,7 +228,7 @@ class _Newton:
                     "fewer bins, a lower degree or fewer controls."
                 ) from None
             designs, bread = estimate.designs, estimate.bread
-        return estimate
+        return replace(estimate, is_shrunk=self.outcome.is_binary)
 
     def estimate(self, index: Index) -> GLMEstimate:
         problem, index = self.problem, self._levelled(index)

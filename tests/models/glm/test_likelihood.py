@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -186,3 +187,16 @@ def test_dask_gives_the_same_fit():
     here, there = (uif.glm("yb ~ s(x, nbins=3) + w1", each, family="logit").fit() for each in frames)
     assert_allclose(there.params, here.params, rtol=1e-7)
     assert_allclose(there.band(nsims=100).to_frame(), here.band(nsims=100).to_frame(), rtol=1e-5)
+
+
+def test_the_standard_error_of_a_thin_binary_fit_is_its_spread():
+    """At the end of the range Firth's adjustment shrinks the index, and its standard error must follow."""
+    x, ends = np.linspace(0, 1, 60), []
+    for seed in range(150):
+        data = {"x": x, "y": np.random.default_rng(seed).random(60) < 0.5}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", uif.InferenceWarning)
+            res = uif.glm("y ~ s(x, nbins=1)", data, family="logit").fit()
+            ends.append(res.band(grid=[0.0], scale="link", nsims=100).to_frame().iloc[0])
+    ends = pd.DataFrame(ends)
+    assert np.sqrt((ends["se"] ** 2).mean()) == pytest.approx(ends["center"].std(), rel=0.1)

@@ -133,3 +133,12 @@ def test_the_dots_are_each_bins_quantile():
     default, line = uif.binscatter("y ~ s(x)", DATA, q=0.9).fit(), uif.quantreg("y ~ s(x)", DATA).fit(q=0.9)
     pd.testing.assert_frame_equal(default.band(nsims=100).to_frame(), line.band(nsims=100).to_frame())
     assert default.plot(polynomial=1, nsims=100).axes[0].get_ylabel() == "0.9 quantile of y"
+
+
+@pytest.mark.parametrize("q", [0.1, 0.9])
+def test_a_tail_quantile_reaches_further_from_the_median(q):
+    """Uniform errors have no long tail, so only the lean for the sparsity's own error is left."""
+    x, error = np.random.default_rng(0).random((2, 3000))
+    band = uif.quantreg("y ~ s(x)", {"x": x, "y": x + error}).fit(q=q).band(trim=0.2, nsims=500).to_frame()
+    ratio = np.median((band["upper"] - band["center"]) / (band["center"] - band["lower"]))
+    assert np.sign(q - 0.5) * np.log(ratio) > 0.06
