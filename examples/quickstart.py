@@ -1,21 +1,17 @@
-"""Okun's law without assuming a line: the change in US unemployment against output growth, 1959-2009."""
+"""When does fertility fall fastest? World Bank data on births per woman, 1960-2011."""
 
-import numpy as np
-import pandas as pd
 import statsmodels.api as sm
 
 import unifinf as uif
 
-data = sm.datasets.macrodata.load_pandas().data
-data.index = pd.period_range("1959Q1", periods=len(data), freq="Q")
-data["growth"] = 400 * np.log(data["realgdp"]).diff()
+wide = sm.datasets.fertility.load_pandas().data.set_index("Country Code").loc[:, "1960":"2011"]
+data = wide.rename_axis("country").reset_index().melt("country", var_name="year", value_name="births")
+data["year"] = data["year"].astype(int)
 
-res = uif.series("diff(unemp) ~ s(growth) + lag(diff(unemp))", data).fit(cov_type="HAC")
-print(res.summary())
-print()
-print(res.spec_test("linear", trim=0.05))
+model = uif.binscatter("diff(births) ~ s(lag(births))", data, entity="country", time="year")
+res = model.fit("cluster", cov_kwds={"groups": "country"})
+print(res.turning_point("min", trim=0.01).summary())
 
-figure = res.plot(trim=0.05)
-figure.axes[0].set(xlabel="real GDP growth, % a year", ylabel="change in unemployment, points")
+figure = res.plot(xlabel="Births per woman, a year before", ylabel="Change over the year", trim=0.01)
 figure.savefig("quickstart.png", dpi=150)
 print("\nSaved quickstart.png")
