@@ -31,7 +31,7 @@ def test_for_a_parabola_the_interval_holds_fiellers_and_is_not_much_wider():
     slope = res.band(deriv=1, grid=5000, nsims=100).to_frame()
     level = slope.index[(slope["pointwise_lower"] < 0) & (slope["pointwise_upper"] > 0)]
     low, high = res.turning_point().conf_int()
-    assert low < level.min() < level.max() < high and high - low < 1.3 * np.ptp(level)
+    assert low < level.min() < level.max() < high and high - low < 1.3 * np.ptp(level.to_numpy())
 
 
 def test_a_minimum_mirrors_a_maximum_and_follows_the_units():

@@ -97,6 +97,7 @@ FITS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 @pytest.mark.parametrize("model", FITS)
 def test_a_worker_lost_in_mid_fit(model, client, frame, partitioned, assert_same, monkeypatch):
     """The worker that holds sorted values of x is killed in the middle of a later pass."""
