@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from nonlinear_designs import CASES, QUANTILES, Case, case
 from replicate import options, replicate, show
+from statsmodels.tools.sm_exceptions import MissingDataError
 
 import unifinf as uif
 
@@ -76,7 +77,7 @@ def theirs(source: Case, data: pd.DataFrame) -> dict[str, float]:
         for q in QUANTILES:
             band = binsreg_band(source, data, q)
             found |= scored(str(q), band, source.truth(band.index.to_numpy(), q))
-    except (AttributeError, IndexError, ValueError, np.linalg.LinAlgError):
+    except (AttributeError, IndexError, ValueError, MissingDataError):
         return {"no band": 100}
     return found
 

@@ -6,8 +6,19 @@ import pandas as pd
 import unifinf as uif
 
 MODELS = ("series", "binscatter", "panel", "trend", "causality")
+# What format 1 could not hold, as functions of the data.
+LATER = {
+    "quantiles": lambda d: uif.quantreg("y ~ s(x) + w", d).fit("cluster", {"groups": "unit"}, q=[0.3, 0.7]),
+    "quantile_dots": lambda d: uif.binscatter("y ~ s(x, nbins=3, degree='auto') + w", d, q=0.6).fit(),
+    "logit_dots": lambda d: uif.binscatter("policy ~ s(x) + w", d, family="logit").fit(),
+    "poisson": lambda d: uif.glm("np.exp(y) ~ s(x) | year", d, family="poisson", exposure="weight").fit(),
+    "varying": lambda d: uif.series("y ~ s(x, nbins='adaptive') + s(x):w", d).fit(),
+    "instruments": lambda d: uif.series(
+        "y ~ s(x) + w", d.assign(z=d["x"] + d["weight"] / 4), endogenous="x", instruments="z"
+    ).fit(),
+}
 # With a fit whose formula has all that a file must remember of the sample.
-STORED = (*MODELS, "statistics")
+STORED = (*MODELS, "statistics", *LATER)
 
 
 def data(y="y", x="x", w="w", labels=("a", "b")):
@@ -22,6 +33,8 @@ def data(y="y", x="x", w="w", labels=("a", "b")):
 def fit(model, y="y", x="x", w="w", labels=("a", "b")):
     frame = data(y, x, w, labels)
     outcome, (y, x, w) = y, (name if name.isidentifier() else f"Q({name!r})" for name in (y, x, w))
+    if model in LATER:
+        return LATER[model](frame)
     if model == "series":
         return uif.series(f"{y} ~ s({x}, by=group) + np.tanh({w})", frame, time="date").fit("HAC")
     if model == "binscatter":
@@ -46,5 +59,5 @@ def figures(res):
             *res.to_frame()[["statistic", "pvalue", "parametric_pvalue"]].to_numpy().ravel(),
             res.joint_pvalue,
         ]
-    band = res.band(grid=4).to_frame()
-    return [*res.params, *res.bse, *band["center"], *band["se"], *res.predict(data()[20:24])]
+    band = res.band(0, grid=4).to_frame()
+    return [*res.params, *res.bse, *band["center"], *band["se"], *np.ravel(res.predict(data()[20:24]))]
