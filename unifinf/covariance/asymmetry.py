@@ -48,14 +48,16 @@ class StripInfluence:
         return result
 
 
-def with_asymmetry(estimate: Estimate, influence: StripInfluence, sampling: Sampling) -> Sampling:
+def with_asymmetry(
+    estimate: Estimate, influence: StripInfluence, is_independent: bool, sampling: Sampling
+) -> Sampling:
     """A pooled sampling, with what a nonlinear estimator knows of the shape of its error."""
     assert sampling.pooling is not None
     rule: Rule = sampling.pooling.rule
     if isinstance(estimate, GLMEstimate):
         sums = partial(_information_slopes, estimate.family, estimate.index, influence.strips)
         slopes, surplus = estimate.blocks.sum(sums) / np.maximum(influence.weights, 1e-300)
-        rule = IndexRule(rule, influence, slopes, surplus, estimate.is_shrunk)
+        rule = IndexRule(rule, influence, slopes, surplus, estimate.is_shrunk, is_independent)
     elif isinstance(estimate, QuantileEstimate):
         rows = Heteroskedastic(CovarianceOptions("HC1"), Units()).calibrated(estimate)
         rule = partial(_of_quantile, rule, influence, estimate.errors, _reaches(estimate.errors), rows.df_at)
@@ -81,6 +83,7 @@ class IndexRule:
     slopes: Array  # by strip: of the log of the information
     surplus: Array  # by strip: the events seen over those fitted, less one
     is_shrunk: bool
+    is_independent: bool
     of_mean: bool = False
 
     def __call__(self, loadings: Loadings, own: Precision) -> Precision:
@@ -95,7 +98,20 @@ class IndexRule:
             return found._replace(tilt=excess + (1 - _FOLLOWED) * skew)
         # Where the only events are Firth's, the data put no limit on how near the edge the mean lies.
         real_share = np.clip(1 + surplus / np.maximum(squares, 1e-300), _LEAST_REAL_SHARE, 1)
-        return found._replace(tilt=excess - _FOLLOWED * skew / real_share)
+        found = found._replace(tilt=excess - _FOLLOWED * skew / real_share)
+        return _shortened(found) if self.is_shrunk and self.is_independent else found
+
+
+def _shortened(found: Precision) -> Precision:
+    """With the same reach on the long side and less on the other, as a likelihood ratio's interval has.
+
+    That is safe only where the model gives the variance: clusters or windows show too little without events.
+    """
+    lean = np.abs(found.tilt) * _TYPICAL_CRITICAL / 2
+    longer = lean + np.hypot(1, lean)
+    shorter = np.minimum(longer, 2) ** -0.25
+    tilt = np.sign(found.tilt) * (longer / shorter - shorter / longer) / _TYPICAL_CRITICAL
+    return Precision(found.variance * shorter**2, found.df, tilt)
 
 
 def _reaches(errors: ErrorLaw) -> Array:

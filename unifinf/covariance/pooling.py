@@ -45,7 +45,8 @@ def pooled(
     local, regressors, rows = neighbours.local, neighbours.regressors, estimate.sandwich(neighbours.meat)
     weights = local[0].sums.counts[1]
     influence = _Influence(local[0], estimate.bread @ (regressors.T / np.maximum(weights, 1e-300)))
-    shaped = partial(with_asymmetry, estimate, StripInfluence(local[0].strips, influence.matrix, weights))
+    by_strip = StripInfluence(local[0].strips, influence.matrix, weights)
+    shaped = partial(with_asymmetry, estimate, by_strip, dependence.is_independent)
     if dependence.is_independent:
         return shaped(replace(sampling, pooling=Pooling(rows, partial(_independent, rows, influence))))
     common = positive_part(estimate.sandwich(dependence.meat(_with_common_errors(estimate, local))))
