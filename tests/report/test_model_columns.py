@@ -53,3 +53,11 @@ def test_lines_can_be_drawn_without_their_bands(data):
     for line, q in zip(ax.lines, fan, strict=True):
         np.testing.assert_allclose(line.get_ydata(), fan.band(trim=0.1).to_frame().loc[q, "center"])
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("formula", ["y ~ s(x)", "y ~ s(year, degree=0)", "y ~ s(x) + s(w)"])
+def test_a_single_line_needs_no_legend(formula, data):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    ax = uif.series(formula, data).fit().plot(band=False, rug=False).axes[0]
+    assert len(ax.lines) == 1 and len(ax.collections) == 0 and ax.get_legend() is None
+    pyplot.close("all")

@@ -133,7 +133,7 @@ class Chart:
         notes = [*self.notes, *([] if look.ylim else [*self._beyond(), *notes])]
         if notes:
             plots.footnote(ax, " ".join(notes))
-        if look.legend:
+        if look.legend and (self._labels or self.entries):
             legend = plots.add_legend(ax, [*zip(self.keys, self._labels), *self.entries])
             if look.ylim is None:
                 view.make_room_for_legend(ax, legend)
