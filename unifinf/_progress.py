@@ -2,9 +2,10 @@
 
 import time
 from contextvars import ContextVar
-from types import TracebackType
+from typing import TYPE_CHECKING
 
-from tqdm import tqdm
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 QUIET_SECONDS = 3.0
 _CURRENT: ContextVar["Work | None"] = ContextVar("work", default=None)
@@ -20,7 +21,7 @@ class Work:
     def __enter__(self) -> None:
         self._token = _CURRENT.set(_CURRENT.get() or self)
 
-    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         _CURRENT.reset(self._token)
         if self._bar is not None:
             self._bar.close()
@@ -30,6 +31,8 @@ class Work:
         if (seconds := time.monotonic() - self._start) >= QUIET_SECONDS:
             words = f"unifinf: {self._name}, step {self._steps} after {seconds:.0f} s"
             if self._bar is None:
+                from tqdm import tqdm  # only slow calls pay for the import
+
                 self._bar = tqdm(desc=words, bar_format="{desc}", leave=False)
             self._bar.set_description_str(words, refresh=False)
             self._bar.update()
