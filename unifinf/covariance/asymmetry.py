@@ -10,7 +10,7 @@ from scipy import special
 from unifinf._typing import Array
 from unifinf.covariance.independent import Heteroskedastic
 from unifinf.covariance.options import CovarianceOptions
-from unifinf.covariance.sampling import Loadings, Pooling, Precision, Sampling
+from unifinf.covariance.sampling import Loadings, Pooling, Precision, Sampling, long_side
 from unifinf.estimators.check_loss import QuantileEstimate
 from unifinf.estimators.estimate import Estimate, FittedBlock
 from unifinf.estimators.families import Family
@@ -107,11 +107,14 @@ def _shortened(found: Precision) -> Precision:
 
     That is safe only where the model gives the variance: clusters or windows show too little without events.
     """
-    lean = np.abs(found.tilt) * _TYPICAL_CRITICAL / 2
-    longer = lean + np.hypot(1, lean)
+    longer = long_side(found.tilt, _TYPICAL_CRITICAL)
     shorter = np.minimum(longer, 2) ** -0.25
-    tilt = np.sign(found.tilt) * (longer / shorter - shorter / longer) / _TYPICAL_CRITICAL
-    return Precision(found.variance * shorter**2, found.df, tilt)
+    return Precision(found.variance * shorter**2, found.df, _tilt(found.tilt, longer / shorter))
+
+
+def _tilt(side: Array | float, ratio: Array) -> Array:
+    """The inverse of `long_side` at the typical critical value, with the sign of `side`."""
+    return np.sign(side) * (ratio - 1 / ratio) / _TYPICAL_CRITICAL
 
 
 def _reaches(errors: ErrorLaw) -> Array:
@@ -154,4 +157,4 @@ def _of_quantile(
     shorter = np.maximum(middle - np.abs(lean), 1)
     ratio = np.maximum((middle + np.abs(lean)) / shorter, 1)
     df = np.where(found.df > 0, 1 / (1 / np.maximum(found.df, 1e-300) + 1 / (4 * errors.df)), 0)
-    return Precision(found.variance * shorter**2, df, np.sign(lean) * (ratio - 1 / ratio) / _TYPICAL_CRITICAL)
+    return Precision(found.variance * shorter**2, df, _tilt(lean, ratio))

@@ -85,6 +85,12 @@ class Precision(NamedTuple):
     tilt: Array | float = 0.0
 
 
+def long_side(tilt: Array | float, t: Array | float) -> Array:
+    """T / t, where T^2 = t^2 (1 + |tilt| T): how much further an interval reaches on the long side."""
+    lean = np.abs(tilt) * t / 2
+    return lean + np.hypot(1, lean)
+
+
 @dataclass(frozen=True, eq=False)
 class Pooling:
     """A working model's covariance, and the rule by which it steadies the precision at each point."""

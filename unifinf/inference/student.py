@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from unifinf._typing import Array
+from unifinf.covariance.sampling import long_side
 from unifinf.inference.process import Process
 
 # The expansion of a Student quantile in powers of 1 / df (Abramowitz and Stegun 1964, 26.7.5, and one more
@@ -47,10 +48,8 @@ def reach(process: Process, gaussian: float, uniform: bool = False) -> tuple[Arr
     allowance, tilt = process.sampling.allowance * uniform, process.precision.tilt
     below = above = half_width(process, gaussian - allowance, uniform)
     if np.any(tilt):
-        lean = (
-            np.abs(tilt) * np.where(process.df > 0, student_quantile(gaussian - allowance, process.df), 0) / 2
-        )
-        longer = below * (lean + np.hypot(1, lean))
+        t = np.where(process.df > 0, student_quantile(gaussian - allowance, process.df), 0)
+        longer = below * long_side(tilt, t)
         below, above = np.where(tilt < 0, longer, below), np.where(tilt > 0, longer, above)
     return below + allowance * process.scale, above + allowance * process.scale
 
