@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -199,7 +199,7 @@ class QuantileFan(CurveMethods, Coefficients, Results):
             return self._stacked([each.get_margeff(variable) for each in self._fits])
 
     def _stacked(self, slopes: Sequence[AverageSlopes]) -> AverageSlopes:
-        frames = [each._frame.rename(index=f"{{}}[{q:g}]".format) for q, each in zip(self.q, slopes)]
+        frames = [each._frame.rename(index=partial(_named, q)) for q, each in zip(self.q, slopes)]
         order = np.arange(len(frames) * len(frames[0])).reshape(len(frames), -1).T.ravel()
         return replace(slopes[0], _frame=pd.concat(frames).iloc[order])
 
@@ -225,7 +225,7 @@ class QuantileFan(CurveMethods, Coefficients, Results):
 
     @cached_property
     def _names(self) -> list[str]:
-        return [f"{name}[{q:g}]" for q, name in self.params.index]
+        return [_named(q, name) for q, name in self.params.index]
 
     def _restrictions(self, r_matrix: RestrictionLike) -> "Restrictions":
         return Coefficients._restrictions(
@@ -355,14 +355,19 @@ class QuantileFan(CurveMethods, Coefficients, Results):
     def _column(self) -> Column:
         columns = [each._column() for each in self._fits]
         facts = {name: [each.facts[name] for each in columns] for name in columns[0].facts}
-        hidden = tuple(f"{name}[{q:g}]" for q, each in zip(self.q, columns) for name in each.hidden)
-        frames = [each.coefficients.rename(index=f"{{}}[{q:g}]".format) for q, each in zip(self.q, columns)]
+        hidden = tuple(_named(q, name) for q, each in zip(self.q, columns) for name in each.hidden)
+        frames = [each.coefficients.rename(index=partial(_named, q)) for q, each in zip(self.q, columns)]
         return Column(
             columns[0].outcome,
             pd.concat(frames),
             {name: values[0] if len(set(values)) == 1 else _joined(values) for name, values in facts.items()},
             hidden,
         )
+
+
+def _named(q: float, name: object) -> str:
+    """A coefficient or a slope of one quantile, as tables and restrictions call it."""
+    return f"{name}[{q:g}]"
 
 
 def _joined(values: Sequence[Any]) -> str:
