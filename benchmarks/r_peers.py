@@ -1,4 +1,4 @@
-"""Peers that need R. They are skipped without it: on Debian, install r-cran-mgcv and r-cran-quantreg."""
+"""Peers that need R (Debian's r-cran-mgcv and r-cran-quantreg). Without it, their rows report a failure."""
 
 import json
 import subprocess

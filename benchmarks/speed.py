@@ -107,27 +107,19 @@ def statsmodels_hac(data: pd.DataFrame) -> int:
     return len(model.fit(cov_type="HAC", cov_kwds={"maxlags": 20}).bse) - 6
 
 
-def our_series(data: pd.DataFrame) -> int:
+def our_band(data: pd.DataFrame, name: str, q: float | None = None, **model: Any) -> int:
+    """One of our models by name, and its band. `q` is for quantreg, which takes it in fit."""
     import unifinf as uif
 
-    res = uif.series(formula(), data).fit()
+    res = getattr(uif, name)(formula(), data, **model).fit(**({} if q is None else {"q": q}))
     res.band(nsims=NSIMS).to_frame()
     return res.nbins
 
 
-def our_nonlinear(data: pd.DataFrame, bins: str = ", nbins=20", **model: Any) -> int:
+def our_nonlinear(data: pd.DataFrame, **model: Any) -> int:
     import unifinf as uif
 
-    res = uif.binscatter(formula(bins), data, **model).fit()
-    res.band(nsims=NSIMS).to_frame()
-    return res.nbins
-
-
-def our_curve(data: pd.DataFrame, family: str | None = None, **fit: Any) -> int:
-    import unifinf as uif
-
-    model = uif.quantreg(formula(), data) if family is None else uif.glm(formula(), data, family=family)
-    res = model.fit(**fit)
+    res = uif.binscatter(formula(", nbins=20"), data, **model).fit()
     res.band(nsims=NSIMS).to_frame()
     return res.nbins
 
@@ -177,7 +169,7 @@ PEERS = {
     "1M, 50 bins, 1,000 clusters": Job(10**6, *FIFTY, {"g": 1000}),
     "1M, 50 bins, intervals at the dots": Job(10**6, our_intervals, binscatter_intervals),
     "1M, spline, HAC": Job(10**6, our_hac, statsmodels_hac),
-    "1M, series": Job(10**6, our_series, BAM),
+    "1M, series": Job(10**6, partial(our_band, name="series"), BAM),
 }
 QUANTILE, LOGIT = partial(our_nonlinear, q=0.9), partial(our_nonlinear, family="logit")
 BINSGLM = partial(binsreg_nonlinear, name="binsglm", dist="Binomial", link="Logit")
@@ -206,8 +198,8 @@ ABSORBED = {
 }
 GROWING = {
     "binscatter": (our_binscatter, simulate),
-    "quantreg": (partial(our_curve, q=0.9), simulate),
-    "glm": (partial(our_curve, family="logit"), events),
+    "quantreg": (partial(our_band, name="quantreg", q=0.9), simulate),
+    "glm": (partial(our_band, name="glm", family="logit"), events),
 }
 SCALING = {
     f"{rows:,} rows, {name}": Job(rows, ours, design=design)
