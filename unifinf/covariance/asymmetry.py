@@ -66,9 +66,12 @@ def with_asymmetry(
 
 def _information_slopes(family: Family, index: Index, strips: Strips, block: FittedBlock) -> Array:
     values = index_of(index, block)
-    slopes = family.information_slope(values, family.response(values))
-    placed = strips.place(block.rows)
-    return np.array([placed.sums(block.weights * slopes), placed.sums(block.scores * slopes)])
+
+    def variables(run: slice) -> list[Array]:
+        slopes = block.weights[run] * family.information_slope(values[run], family.response(values[run]))
+        return [slopes, slopes * block.resid[run]]
+
+    return strips.place(block.rows).sums_of(variables)
 
 
 @dataclass(frozen=True, eq=False)

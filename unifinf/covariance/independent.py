@@ -12,7 +12,7 @@ from unifinf.covariance.influences import SetInfluences
 from unifinf.covariance.leave_out import exactly_fitted_rows, unseen_noise, weighted_rows
 from unifinf.covariance.sampling import Sampling
 from unifinf.estimators.estimate import Estimate, FittedBlock, inflation
-from unifinf.rows.blocks import InMemory, Rows
+from unifinf.rows.blocks import InMemory, Rows, by_runs
 
 # Up to this many rows times columns every row counts in the degrees of freedom; beyond, only those whose
 # leverage is above _HEAVY_ROW.
@@ -67,9 +67,10 @@ class Heteroskedastic(_Unclustered):
         least, power = -np.inf if exact else _HEAVY_ROW, 2 if self.options.kind == "HC3" else 1
 
         def sums(block: FittedBlock) -> tuple[tuple[Array, float, list[Array]], Matrix]:
-            light = block.leverage[block.leverage <= least]
-            regressors = weighted_rows(block, np.flatnonzero(block.leverage > least))
-            return (_row_meat(power, block), float(light @ light), exactly_fitted_rows(block)), regressors
+            is_heavy = block.leverage > least
+            light = float(np.linalg.norm(block.leverage[~is_heavy]) ** 2)
+            regressors = weighted_rows(block, np.flatnonzero(is_heavy))
+            return (_row_meat(power, block), light, exactly_fitted_rows(block)), regressors
 
         def shares(directions: Directions) -> Array:
             return heavy.sum(lambda regressors: shares_from_rows(directions, regressors, None))
@@ -84,5 +85,10 @@ class Heteroskedastic(_Unclustered):
 
 def _row_meat(power: int, block: FittedBlock) -> Array:
     """The sum of x x' times the squared score, over a power of one less the leverage."""
-    squares = block.scores**2
-    return block.design.gram(squares * inflation(block.total_leverage) ** power if power else squares)
+    leverage = block.total_leverage if power else None
+
+    def squares(run: slice) -> Array:
+        scores = block.weights[run] * block.resid[run]
+        return scores * scores if leverage is None else scores * scores * inflation(leverage[run]) ** power
+
+    return block.design.gram(by_runs(squares, len(block.rows)))

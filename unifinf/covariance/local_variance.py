@@ -32,27 +32,37 @@ class ResidualSums(NamedTuple):
 
     @classmethod
     def of(cls, block: FittedBlock, strips: Placement, leverage: Array | float) -> "ResidualSums":
-        weights, resid, y = block.design.weights, block.resid, block.rows.y
-        scaled = resid if weights is None else np.sqrt(weights) * resid
-        squares = scaled * scaled
+        weights, resid, y, known = (
+            block.design.weights,
+            block.resid,
+            block.rows.y,
+            block.design.score_variance,
+        )
 
-        def by_power(values: Array | None, count: int) -> Array:
-            sums = [strips.sizes if values is None else strips.sums(values)]
-            for power in range(1, count):
-                factor = 1 if values is None else values
-                sums.append(sums[0] if weights is None else strips.sums(factor * weights**power))
-            return np.array(sums)
+        def variables(run: slice) -> list[Array]:
+            scaled = resid[run] if weights is None else np.sqrt(weights[run]) * resid[run]
+            squares, lost = scaled * scaled, [leverage[run]] if isinstance(leverage, np.ndarray) else []
+            if weights is None:
+                return [squares * scaled, squares, *lost]
+            w, squared = weights[run], weights[run] ** 2
+            lost = [h * each for h in lost for each in (1, w, squared)]
+            return [squares * scaled, squares, squares * w, w, squared, *lost]
 
-        counts, low, high = by_power(None, 3), y.min(initial=np.inf), y.max(initial=-np.inf)
-        lost = by_power(leverage, 3) if isinstance(leverage, np.ndarray) else leverage * counts
+        sums = strips.sums_of(variables)
+        if weights is None:
+            counts, squares, lost = np.array([strips.sizes] * 3), sums[[1, 1]], sums[2:]
+        else:
+            counts, squares, lost = np.vstack([strips.sizes, sums[3:5]]), sums[1:3], sums[5:]
+        low, high = y.min(initial=np.inf), y.max(initial=-np.inf)
+        at_low, at_high = strips.sums_of(lambda run: [y[run] == low, y[run] == high])
         return cls(
             counts,
-            np.maximum(counts - lost, 0),
-            by_power(squares, 2),
-            strips.sums(squares * scaled),
-            [(low, np.bincount(strips.codes[y == low], None, strips.count))],
-            [(-high, np.bincount(strips.codes[y == high], None, strips.count))],
-            np.zeros(0) if (known := block.design.score_variance) is None else strips.sums(known),
+            np.maximum(counts - (lost if len(lost) else leverage * counts), 0),
+            squares,
+            sums[0],
+            [(low, at_low)],
+            [(-high, at_high)],
+            np.zeros(0) if known is None else strips.sums_of(lambda run: [known[run]])[0],
         )
 
     def events(self) -> list[Array]:

@@ -178,14 +178,19 @@ def _strip_sums(
 
     In s(x):d a strip gives a slope on d: the scores are times d, and last is the weighted sum of d^2.
     """
+
+    def variables(each: Strips, code: str | None, run: slice) -> list[Array]:
+        weights, x = block.weights[run], block.rows.x[each.number][0, run]
+        if code is None:
+            return [weights * x, weights * block.resid[run]]
+        d = block.rows.partners[code][0, run]
+        return [weights * x, weights * block.resid[run] * d, weights * d * d]
+
     found = []
     for each, code in zip(strips, times):
-        placed, x = each.place(block.rows), block.design.weighted(block.rows.x[each.number][0])
-        scores, mass = block.scores, np.zeros(0)
-        if code is not None:
-            (d,) = block.rows.partners[code]
-            scores, mass = scores * d, placed.sums(block.weights * d * d)
-        found.append((ResidualSums.of(block, placed, leverage), placed.sums(x), placed.sums(scores), mass))
+        placed = each.place(block.rows)
+        x_sums, scores, *mass = placed.sums_of(partial(variables, each, code))
+        found.append((ResidualSums.of(block, placed, leverage), x_sums, scores, np.ravel(mass)))
     return tuple(found)
 
 

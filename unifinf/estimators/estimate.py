@@ -90,7 +90,7 @@ class Estimate:
         """X'W^2 X."""
         if not self.is_weighted:
             return self.hessian
-        return self.designs.sum(lambda design: design.gram(design.weighted(np.ones(len(design.rows))) ** 2))
+        return self.blocks.sum(lambda block: block.design.gram(block.weights**2))
 
     @property
     def sigma2(self) -> float:

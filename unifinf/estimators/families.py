@@ -33,9 +33,9 @@ class Response(NamedTuple):
 
 
 def _logit(index: Array) -> Response:
-    odds = np.exp(np.clip(index, -300, 300))
-    rest = 1 / (1 + odds)
-    mean = odds * rest
+    mean = np.exp(index.clip(-300, 300))  # the odds, so far
+    rest = 1 / (1 + mean)
+    mean *= rest
     rest *= mean
     return Response(mean, rest, rest)
 

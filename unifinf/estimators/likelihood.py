@@ -16,17 +16,19 @@ from unifinf.estimators.least_squares import normal_equations
 from unifinf.estimators.outcomes import OutcomeSummary
 from unifinf.exceptions import Unidentified
 from unifinf.rows.absorbed import AbsorbedDesign
-from unifinf.rows.binned import BinnedDesign
+from unifinf.rows.binned import BinnedDesign, Piece
 from unifinf.rows.blocks import InMemory, Rows, Source, only_block
 from unifinf.rows.design import Design, Slot
 from unifinf.rows.effects import Effects
 from unifinf.rows.problem import Problem
+from unifinf.rows.working import WorkingDesign
 
 _MAX_STEPS = 200
-_TOLERANCE = 1e-6  # of the last step, whose own error is about the square of that
+# Newton's method stops after a step this small, or when the steps so far put the next below _NEGLIGIBLE.
+_TOLERANCE, _NEGLIGIBLE = 1e-6, 1e-10
 # Firth's pseudo-outcomes are recomputed this often, unless there are _MANY_EVENTS for each coefficient.
 _ROUNDS, _MANY_EVENTS = 2, 300
-# A sample over ten times this size starts from the fit to so many of its rows.
+# A large sample starts from the fit to a sixteenth of its rows, within these limits, which saves steps.
 _START_ROWS, _MOST_START_ROWS = 20_000, 1_000_000
 
 
@@ -44,6 +46,14 @@ class Index(NamedTuple):
         if np.ndim(self.effects):
             values += self.effects
         return values if design.rows.offset is None else values + design.rows.offset
+
+    def within(self, piece: Piece, rows: Rows) -> tuple[Array, Array]:
+        """By cell and row: the regressors' part of the index, and the whole."""
+        values = own = piece.times(self.coefficients)
+        for added in (self.effects, rows.offset):
+            if isinstance(added, np.ndarray):
+                values = values + piece.of(added)
+        return own, values
 
 
 class Separated(Exception):
@@ -145,10 +155,11 @@ class _Newton:
     @cached_property
     def start(self) -> Index:
         problem, flat = self.problem, Index(self.outcome.level * self._constant())
-        stride = problem.nobs * self.outcome.informative_share // _START_ROWS
-        if stride < 10 or problem.effects is not None or problem.nobs / stride > _MOST_START_ROWS:
+        widest = problem.nobs * self.outcome.informative_share // _START_ROWS
+        stride = int(min(widest, max(16, problem.nobs // _MOST_START_ROWS + 1)))
+        if stride < 4 or problem.effects is not None or problem.nobs / stride > _MOST_START_ROWS:
             return flat
-        few = Rows.gathered(problem.source.sum(lambda rows: [rows.take(slice(None, None, int(stride)))]))
+        few = Rows.gathered(problem.source.sum(lambda rows: [rows.take(slice(None, None, stride))]))
         try:
             return self.maximum(InMemory(lambda: BinnedDesign(self.layout, few)), flat)
         except (Separated, ValueError):
@@ -159,7 +170,7 @@ class _Newton:
 
     def maximum(self, raw: Source[BinnedDesign], index: Index) -> Index:
         """The maximum of the likelihood of the designs' outcomes. A step that overshoots is shortened."""
-        step, rise, share = Index(np.zeros(self.layout.size)), 0.0, 1.0
+        step, rise, size, share = Index(np.zeros(self.layout.size)), 0.0, 0.0, 1.0
         for _ in range(_MAX_STEPS):
             designs = self._working(raw, partial(_for_newton, self.family, trial := index.moved(step, share)))
             with np.errstate(all="ignore"):
@@ -172,9 +183,10 @@ class _Newton:
                 following = self._step(designs, self._inverse(hessian) @ gradient)
             except Unidentified:  # the weights of some rows have vanished
                 raise self._failure(step) from None
-            index, step, share = trial, following, 1.0
+            index, step, last, share = trial, following, share * size, 1.0
             rise, size = self._slope(designs, gradient, step), self._size(step, index)
-            if size < _TOLERANCE:
+            # Each step is about a constant times the square of the last.
+            if size < _TOLERANCE or size**3 < _NEGLIGIBLE * min(last, 1) ** 2:
                 return index.moved(step)
             if rise < 1e-11 * self.outcome.event and size > 1e-3 and self.family.allows_zero:
                 raise Separated(step)
@@ -276,12 +288,27 @@ def _trial_sums(design: Design) -> tuple[Array, Array]:
         return normal_equations(design)
 
 
+def _binned(design: Design) -> BinnedDesign:
+    raw = design.raw if isinstance(design, AbsorbedDesign) else design
+    assert isinstance(raw, BinnedDesign)
+    return raw
+
+
+def _times(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights
+
+
 def _for_newton(family: Family, index: Index, design: BinnedDesign) -> BinnedDesign:
     """The regression whose coefficients are Newton's step."""
-    with np.errstate(all="ignore"):
-        score, expected, observed = _observed(family, index.of(design), design.y)
-        information = expected if family.is_canonical else np.maximum(observed, 0.01 * expected)
-        return design.reweighted(score / information, design.weighted(information))
+
+    def working(piece: Piece) -> tuple[Array, Array]:
+        y, weights = design.outcome_in(piece)
+        with np.errstate(all="ignore"):
+            score, expected, observed = _observed(family, index.within(piece, design.rows)[1], y)
+            information = expected if family.is_canonical else np.maximum(observed, 0.01 * expected)
+            return score / information, _times(information, weights)
+
+    return WorkingDesign(design, working)
 
 
 def _observed_information(family: Family, index: Index, design: Design) -> Array:
@@ -290,29 +317,33 @@ def _observed_information(family: Family, index: Index, design: Design) -> Array
 
 
 def _at_estimate(family: Family, is_binary: bool, index: Index, design: BinnedDesign) -> BinnedDesign:
-    rows, values = design.rows, index.of(design)
-    at = family.response(values)
-    working = (rows.y - at.mean) / at.slope + (values if rows.offset is None else values - rows.offset)
-    # The absorbed design keeps the working outcome's mean, which must be that of the regressors' part alone.
-    information = rows.weighted(at.slope if family.is_canonical else at.slope**2 / at.variance)
-    result = design.reweighted(working - index.effects, information)
-    result.score_variance = rows.weighted(information) if is_binary else None
-    return result
+    """The working outcome leaves out absorbed effects, since the absorbed design keeps its mean."""
+
+    def working(piece: Piece) -> tuple[Array, Array]:
+        (y, weights), (own, values) = design.outcome_in(piece), index.within(piece, design.rows)
+        at = family.response(values)
+        information = at.slope if family.is_canonical else at.slope**2 / at.variance
+        return (y - at.mean) / at.slope + own, _times(information, weights)
+
+    return WorkingDesign(design, working, gives_variance=is_binary)
 
 
 def _with_pseudo_outcomes(family: Family, event: float, bread: Array, design: Design) -> BinnedDesign:
-    raw, rows = design.raw if isinstance(design, AbsorbedDesign) else design, design.rows
-    assert isinstance(raw, BinnedDesign)
-    added, weights = event * np.maximum(design.leverage(bread), 0), rows.weighted(np.ones(len(rows)))
-    totals = weights + added if family.name == "Binomial" else weights
-    return raw.reweighted((weights * rows.y + added / 2) / totals, totals)
+    raw, added = _binned(design).original, design.leverage(bread)
+    added *= event
+    np.maximum(added, 0, out=added)
+
+    def working(piece: Piece) -> tuple[Array, Array]:
+        (y, weights), extra = raw.outcome_in(piece), piece.of(added)
+        totals = (1 if weights is None else weights) + (family.name == "Binomial") * extra
+        return (_times(y, weights) + extra / 2) / totals, totals
+
+    return WorkingDesign(raw, working)
 
 
 def index_of(index: Index, block: FittedBlock) -> Array:
     """Each row's linear index, with its offset and absorbed effects."""
-    design = block.design.raw if isinstance(block.design, AbsorbedDesign) else block.design
-    assert isinstance(design, BinnedDesign)
-    return index.of(design)
+    return index.of(_binned(block.design))
 
 
 def with_offset(offset: Array, rows: Rows) -> Rows:

@@ -1,13 +1,13 @@
 """What a generalised linear model needs to know of its outcome before it is fitted."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
 from unifinf._typing import Array
 from unifinf.estimators.families import Family
-from unifinf.rows.blocks import Rows
+from unifinf.rows.blocks import Rows, add, by_runs, runs
 from unifinf.rows.problem import Problem
 
 
@@ -49,14 +49,22 @@ class OutcomeSummary:
 
 def _uncentred(mean: float, rows: Rows) -> Rows:
     """Whole numbers come back exactly, since the edges of the range are told by equality."""
-    y = rows.y + mean
-    whole = np.rint(y)
-    return replace(rows, y=np.where(np.abs(y - whole) <= 4e-16 * np.abs(rows.y), whole, y))
+
+    def restored(run: slice) -> Array:
+        y = rows.y[run] + mean
+        whole = np.rint(y)
+        return np.where(np.abs(y - whole) <= 4e-16 * np.abs(rows.y[run]), whole, y)
+
+    return replace(rows, y=by_runs(restored, len(rows)))
 
 
 def _outcome_sums(family: Family, rows: Rows) -> tuple[list[list[float]], Array]:
+    return reduce(add, (_run_sums(family, rows.take(run)) for run in runs(len(rows))))
+
+
+def _run_sums(family: Family, rows: Rows) -> tuple[list[list[float]], Array]:
     (low, high), y, weights = family.range, rows.y, rows.weighted(np.ones(len(rows)))
-    gap = min(np.min(each, where=each > 0, initial=np.inf) for each in (y - low, high - y))
+    gap = min(np.where(each > 0, each, np.inf).min() for each in (y - low, high - y))
     offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
     exposure = weights.sum() if rows.offset is None else weights @ np.exp(np.minimum(offset, 600))
     sums = [np.sum(y == low), np.sum(y == high), weights @ weights, exposure, weights @ offset]

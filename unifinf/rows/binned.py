@@ -34,14 +34,26 @@ class Piece(NamedTuple):
         """Set the rows (the first axis) from values by cell and row."""
         target[self.rows] = values if len(self.columns) > 1 else values[0]
 
-    def add_gram(self, total: Array, size: int, weights: Array | None) -> Array:
-        """Add X'WX to a flattened matrix of so many columns, and return the weighted values."""
-        _, columns, values = self
+    def times(self, coefficients: Array) -> Array:
+        """X times the coefficients, by cell and row."""
+        return (coefficients[self.columns][:, None] @ self.values)[:, 0]
+
+
+class _Products:
+    """X'WX and X'Wy, added up piece by piece."""
+
+    def __init__(self, size: int) -> None:
+        self.gram, self.moments = np.zeros((size, size)), np.zeros(size)
+
+    def add(self, piece: Piece, weights: Array | None, y: Array | None = None) -> None:
+        """The weights and y are by cell and row."""
+        _, columns, values = piece
         # Without the copy numpy calls BLAS's symmetric product, which is slow on so few rows.
-        weighted = values.copy() if weights is None else values * self.of(weights)[:, None]
-        entries = size * columns[:, :, None] + columns[:, None]
-        np.add.at(total, entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
-        return weighted
+        weighted = values.copy() if weights is None else values * weights[:, None]
+        entries = len(self.gram) * columns[:, :, None] + columns[:, None]
+        np.add.at(self.gram.reshape(-1), entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
+        if y is not None:
+            np.add.at(self.moments, columns, (weighted @ y[:, :, None])[:, :, 0])
 
 
 def _runs(bounds: Array, group_starts: Array, step: int) -> Iterator[tuple[Array, Selection]]:
@@ -69,6 +81,11 @@ class BinnedDesign(Design):
         self._derivs = derivs or [(0,) * len(x) for x in rows.x]
         self.width = layout.width
         self._kept: list[Piece] | None = None
+
+    @property
+    def original(self) -> "BinnedDesign":
+        """The design with the rows' own outcome and weights."""
+        return self
 
     @cached_property
     def _runs(self) -> list[tuple[Array, Selection]]:
@@ -107,22 +124,26 @@ class BinnedDesign(Design):
         return Piece(rows, columns, values.reshape(self.width, len(cells), -1).swapaxes(0, 1))
 
     def gram(self, weights: Array | None) -> Array:
-        size = self.layout.size
-        total = np.zeros(size * size)
+        total = _Products(self.layout.size)
         for piece in self.pieces():
-            piece.add_gram(total, size, weights)
-        return total.reshape(size, size)
+            total.add(piece, None if weights is None else piece.of(weights))
+        return total.gram
+
+    def _pieces_for_one_use(self) -> Iterable[Piece]:
+        """Many a large design gives only its normal equations, so its pieces are not yet kept."""
+        is_small = self.width * len(self.rows) <= 2**20
+        return self.pieces() if is_small or self._kept is not None else self._computed_pieces()
+
+    def outcome_in(self, piece: Piece) -> tuple[Array, Array | None]:
+        """y and the weights, by cell and row."""
+        return piece.of(self.y), None if self.weights is None else piece.of(self.weights)
 
     def normal_equations(self) -> tuple[Array, Array]:
-        """Many a large design is needed for nothing else, so its pieces are not yet kept."""
-        if self._kept is not None or self.width * len(self.rows) <= 8 * _PIECE_ELEMENTS:
-            return super().normal_equations()
-        size = self.layout.size
-        gram, moments = np.zeros(size * size), np.zeros(size)
-        for piece in self._computed_pieces():
-            weighted = piece.add_gram(gram, size, self.weights)
-            np.add.at(moments, piece.columns, (weighted @ piece.of(self.y)[:, :, None])[:, :, 0])
-        return gram.reshape(size, size), moments
+        total = _Products(self.layout.size)
+        for piece in self._pieces_for_one_use():
+            y, weights = self.outcome_in(piece)
+            total.add(piece, weights, y)
+        return total.gram, total.moments
 
     def half_grams(self, codes: Array, count: int, weights: Array) -> Sparse:
         """For each code a flattened H, with H + H' the Gram matrix of its rows. A cell should meet few."""
@@ -146,13 +167,14 @@ class BinnedDesign(Design):
         return total if values.ndim > 1 else total[:, 0]
 
     def residuals(self, coefficients: Array) -> Array:
-        return self.y - self.apply(coefficients)
+        fitted = self.apply(coefficients)
+        return np.subtract(self.y, fitted, out=fitted)
 
     def apply(self, coefficients: Array) -> Array:
         """X times the coefficients."""
         result = np.empty(len(self.rows))
         for piece in self.pieces():
-            piece.put(result, (coefficients[piece.columns][:, None] @ piece.values)[:, 0])
+            piece.put(result, piece.times(coefficients))
         return result
 
     def leverage(self, bread: Array) -> Array:
@@ -161,7 +183,7 @@ class BinnedDesign(Design):
             _, columns, values = piece
             through = bread[columns[:, :, None], columns[:, None]] @ values
             piece.put(result, np.einsum("cij,cij->cj", through, values))
-        return self.weighted(result)
+        return result if self.weights is None else np.multiply(result, self.weights, out=result)
 
     @cached_property
     def _sparse(self) -> Sparse:

@@ -15,20 +15,40 @@ Block = TypeVar("Block")
 Derived = TypeVar("Derived")
 Total = TypeVar("Total")  # anything that `add` adds
 
+_RUN = 2**15
+
+
+def runs(count: int) -> list[slice]:
+    """So many rows, in runs whose arithmetic stays in the processor's cache. There is at least one."""
+    return [slice(start, min(start + _RUN, count)) for start in range(0, max(count, 1), _RUN)]
+
+
+def by_runs(function: Callable[[slice], Array], count: int) -> Array:
+    """A value for each row, computed a run at a time, so that only the result is as long as the sample."""
+    result = np.empty(count)
+    for run in runs(count):
+        result[run] = function(run)
+    return result
+
 
 def sorting_order(values: Array) -> Array:
     """np.argsort, several times faster on long arrays.
 
-    numpy sorts 16-bit keys in linear time, so the values' leading 32 bits are sorted in two passes. A stable
-    sort then mends, again in linear time, the few that the lost bits misplace.
+    numpy sorts whole numbers far faster than it finds their order. So each holds a value's leading bits and
+    then its position. The few values that share their leading bits are put in order afterwards.
     """
     span = float(np.ptp(values)) if len(values) > 10_000 else 0.0
     if not 1e-280 < span < np.inf:
         return np.argsort(values)
-    keys = ((values - values.min()) * ((2**32 - 2) / span)).astype(np.uint32)
-    order = np.argsort(keys.astype(np.uint16), kind="stable")
-    order = order.take(np.argsort((keys >> 16).astype(np.uint16).take(order), kind="stable"))
-    return order.take(np.argsort(values.take(order), kind="stable"))
+    bits, low, keys = len(values).bit_length(), values.min(), np.arange(len(values), dtype=np.int64)
+    for run in runs(len(values)):
+        keys[run] |= ((values[run] - low) * (2.0 ** (62 - bits) / span)).astype(np.int64) << bits
+    keys.sort()
+    is_tied = np.concatenate([(keys[1:][run] ^ keys[run]) >> bits == 0 for run in runs(len(keys) - 1)])
+    tied = np.flatnonzero(np.r_[is_tied, False] | np.r_[False, is_tied])
+    keys &= (1 << bits) - 1
+    keys[tied] = (rows := keys[tied])[np.argsort(values[rows], kind="stable")]
+    return keys
 
 
 def _order_of(x: tuple[Array, ...], by: tuple[Array | None, ...], count: int) -> Array:

@@ -53,7 +53,7 @@ class Problem:
         )
         terms = [_term(smooth, x, by, degree) for smooth, x, by in zip(sample.smooths, rows.x, rows.by)]
         scaling = Scaling.learn(InMemory(lambda: rows), sample.control_names)
-        rows = scaling.apply(rows)
+        scaling.overwrite(rows)
         codes = [labels.codes[rows.order] for labels in sample.absorbed]
         effects = Effects(codes, rows.weights) if codes else None
         nested = [k for k, by in enumerate(rows.by) if effects and by is not None and effects.within(by)]

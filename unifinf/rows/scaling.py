@@ -7,10 +7,9 @@ import numpy as np
 from unifinf._checks import listing
 from unifinf._linalg import first_dependent
 from unifinf._typing import Array
-from unifinf.rows.blocks import Rows, Source
+from unifinf.rows.blocks import Rows, Source, runs
 
 _COLLINEAR = 1e-12
-_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -55,26 +54,30 @@ class Scaling:
         whitening = _whitening(products[:-1, :-1] / weight, means[:-1], names)
         return cls(weight, means[-1], products[-1, -1], means[:-1], whitening)
 
-    def controls(self, controls: Array) -> Array:
-        result = np.empty_like(controls)
-        for start in range(0, controls.shape[1], _BLOCK):
-            part = slice(start, start + _BLOCK)
-            result[:, part] = self.whitening @ (controls[:, part] - self.means[:, None])
+    def controls(self, controls: Array, out: Array | None = None) -> Array:
+        result = np.empty_like(controls) if out is None else out
+        for run in runs(controls.shape[1]):
+            result[:, run] = self.whitening @ (controls[:, run] - self.means[:, None])
         return result
 
     def apply(self, rows: Rows) -> Rows:
         return replace(rows, y=rows.y - self.y_mean, controls=self.controls(rows.controls))
 
+    def overwrite(self, rows: Rows) -> None:
+        """The same in place, for rows that nothing else holds."""
+        np.subtract(rows.y, self.y_mean, out=rows.y)
+        self.controls(rows.controls, out=rows.controls)
+
 
 def _sums(rows: Rows) -> tuple[float, float, Array]:
-    weights = rows.weighted(np.ones(len(rows)))
+    if (weights := rows.weights) is None:
+        return float(len(rows)), rows.y.sum(), rows.controls.sum(axis=1)
     return weights.sum(), float(rows.y @ weights), rows.controls @ weights
 
 
 def _centered_sums(origin: Array, rows: Rows) -> tuple[Array, Array]:
     sums, products = np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
-    for start in range(0, len(rows), _BLOCK):
-        part = slice(start, start + _BLOCK)
+    for part in runs(len(rows)):
         centered = np.vstack([rows.controls[:, part], rows.y[part]]) - origin[:, None]
         weighted = centered if rows.weights is None else centered * rows.weights[part]
         sums += weighted.sum(axis=1)

@@ -1,14 +1,14 @@
 """Narrow strips along one variable. Sums by strip show how the residuals move with it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from unifinf._typing import Array
 from unifinf.basis.terms import Term
-from unifinf.rows.blocks import Rows
+from unifinf.rows.blocks import Rows, runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,7 @@ class Strips:
         x, by = rows.x[self.number][self.axis], rows.by[self.number]
         if by is None and (x[1:] >= x[:-1]).all():
             bounds = np.searchsorted(x, self.edges[0][:-1], side="right")
-            return Placement(
-                np.repeat(np.arange(len(self)), np.diff(bounds, prepend=0, append=len(x))), len(self)
-            )
+            return _InOrder(np.r_[0, bounds, len(x)])
         codes = np.empty(len(x), dtype=np.intp)
         for group, (start, edges) in enumerate(zip(self.starts, self.edges)):
             members = slice(None) if by is None else np.flatnonzero(by == group)
@@ -52,28 +50,37 @@ class Strips:
         return Placement(codes, len(self))
 
 
-@dataclass(frozen=True, eq=False)
 class Placement:
     """The strip of each row of a block."""
 
-    codes: Array
-    count: int
-
-    @cached_property
-    def _bounds(self) -> Array | None:
-        """Where each strip starts and the last ends, if the rows are in their order."""
-        is_sorted = (self.codes[1:] >= self.codes[:-1]).all()
-        return np.searchsorted(self.codes, np.arange(self.count + 1)) if is_sorted else None
+    def __init__(self, codes: Array, count: int) -> None:
+        self.codes, self.count = codes, count
 
     @cached_property
     def sizes(self) -> Array:
-        return 1.0 * (
-            np.bincount(self.codes, None, self.count) if self._bounds is None else np.diff(self._bounds)
-        )
+        return 1.0 * np.bincount(self.codes, None, self.count)
 
-    def sums(self, values: Array) -> Array:
-        if self._bounds is None:
-            return np.bincount(self.codes, values, self.count)
-        sums, used = np.zeros(self.count), np.flatnonzero(self.sizes)
-        sums[used] = np.add.reduceat(values, self._bounds[used], dtype=float)  # several times faster
+    def sums_of(self, variables: Callable[[slice], Sequence[Array]]) -> Array:
+        """A row of sums by strip for each of several variables, which are computed a run at a time."""
+        return reduce(np.add, (self._sums(run, variables(run)) for run in runs(int(self.sizes.sum()))))
+
+    def _sums(self, run: slice, variables: Sequence[Array]) -> Array:
+        return np.array([np.bincount(self.codes[run], values, self.count) for values in variables], float)
+
+
+class _InOrder(Placement):
+    """Strips that follow each other, and so add up several times faster."""
+
+    def __init__(self, bounds: Array) -> None:
+        self._bounds, self.count, self.sizes = bounds, len(bounds) - 1, 1.0 * np.diff(bounds)
+
+    @cached_property
+    def codes(self) -> Array:  # type: ignore[override]
+        return np.repeat(np.arange(self.count), np.diff(self._bounds))
+
+    def _sums(self, run: slice, variables: Sequence[Array]) -> Array:
+        bounds = self._bounds.clip(run.start, run.stop) - run.start
+        sums, used = np.zeros((len(variables), self.count)), np.flatnonzero(np.diff(bounds))
+        for total, values in zip(sums, variables):
+            total[used] = np.add.reduceat(values, bounds[used], dtype=float)
         return sums
