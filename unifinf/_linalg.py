@@ -32,6 +32,11 @@ def indicator(codes: Array, count: int, values: Array | None = None) -> Sparse:
     return rows_to_csr(entries[:, None], codes[:, None], count).T.tocsr()
 
 
+def side_by_side(matrices: list[Sparse]) -> Sparse:
+    """CSR matrices with equally many rows, as one."""
+    return sparse.csr_array(matrices[0] if len(matrices) == 1 else sparse.hstack(matrices, "csr"))
+
+
 def outer_sum(vectors: Matrix) -> Array:
     """The sum of the outer products of a matrix's rows."""
     if not isinstance(vectors, np.ndarray) and 10 * vectors.nnz > vectors.shape[0] * vectors.shape[1]:

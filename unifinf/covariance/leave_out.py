@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from unifinf._linalg import dense, outer_sum
+from unifinf._linalg import dense, outer_sum, side_by_side
 from unifinf._typing import Array, Matrix, Selection, Sparse
 from unifinf.covariance.sampling import Loadings, Sampling
 from unifinf.estimators.estimate import FULL_LEVERAGE, Estimate, FittedBlock, inflation
@@ -77,11 +77,11 @@ def scores_net_of_effects(block: FittedBlock, labels: Array | None) -> tuple[Arr
     scores = block.scores * np.sqrt(inflation(effects.shares(crossing)))
     if not nested:
         return scores, []
-    groups = design.groups
+    groups, weights = design.groups, effects.weights
     if groups is None or not any(effects.is_nested(k, groups) for k in nested):
-        groups = np.zeros(len(scores), dtype=np.intp)
-    totals = np.bincount(groups, effects.weights)
-    return scores, [design.sums_by(groups, len(totals), effects.weights) / np.sqrt(totals)[:, None]]
+        return scores, [design.project(weights)[None] / np.sqrt(weights.sum())]
+    totals = np.bincount(groups, weights)
+    return scores, [design.sums_by(groups, len(totals), weights) / np.sqrt(totals)[:, None]]
 
 
 def leverage_by_cell(block: FittedBlock, labels: Array, count: int, rows: Selection = slice(None)) -> Sparse:
@@ -89,12 +89,13 @@ def leverage_by_cell(block: FittedBlock, labels: Array, count: int, rows: Select
     leverage, each = np.abs(block.leverage[rows]), []
     terms = [block.design.cells(term, rows) for term in range(len(block.rows.x))]
     for cells, ncells in terms or [(np.zeros_like(labels), 1)]:
-        if count * ncells <= len(labels):
+        if 4 * count * ncells <= len(labels):
             sums = np.bincount(labels * ncells + cells, leverage, count * ncells)
             each.append(sparse.csr_array(sums.reshape(count, ncells)))
         else:
-            each.append(sparse.csr_array((leverage, (labels, cells)), (count, ncells)))
-    return sparse.csr_array(sparse.hstack(each, "csr"))
+            places = labels.astype(np.int32), cells.astype(np.int32)
+            each.append(sparse.csr_array((leverage, places), (count, ncells)))
+    return side_by_side(each)
 
 
 def heavy_sets(by_cell: Sparse, sample_shares: Array | float, exact: bool) -> tuple[Array, float]:

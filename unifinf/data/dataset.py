@@ -423,15 +423,11 @@ def _positive_weights(weights: Array, keep: Array, name: str) -> Array:
 
 def _without_singletons(effects: tuple[Labels, ...], keep: Array, counts: Array | None) -> Array:
     """Drop rows alone in a level of an effect, until none is: dropping one can leave another alone."""
-    rows = np.flatnonzero(keep)
+    kept = keep.copy()
     while True:
-        codes = (effect.codes[rows] for effect in effects)
-        alone = np.any(
-            [np.bincount(each, None if counts is None else counts[rows])[each] == 1 for each in codes], axis=0
-        )
-        if not alone.any():
-            break
-        rows = rows[~alone]
-    kept = np.zeros_like(keep)
-    kept[rows] = True
-    return kept
+        rows = slice(None) if kept.all() else np.flatnonzero(kept)
+        codes = [effect.codes[rows] for effect in effects]
+        is_single = [np.bincount(each, None if counts is None else counts[rows]) == 1 for each in codes]
+        if not any(each.any() for each in is_single):
+            return kept
+        kept[rows] = ~np.any([single[each] for single, each in zip(is_single, codes)], axis=0)

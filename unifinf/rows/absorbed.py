@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from unifinf._checks import check_size
-from unifinf._linalg import dense, outer_sum
+from unifinf._linalg import dense, outer_sum, scaled_eigh
 from unifinf._typing import Array, Sparse
 from unifinf.rows.binned import BinnedDesign
 from unifinf.rows.design import Design
 from unifinf.rows.effects import Effects, rows_times
 
-_BLOCK_ELEMENTS = 2**17
+_BLOCK_ELEMENTS = 2**16
 # Sums by level are dense up to this many numbers, even if most are zeros: BLAS more than makes up for them.
 _DENSE_ELEMENTS = 2**22
 # Leverage is exact everywhere up to this much work, and beyond it wherever it can matter.
@@ -96,9 +96,7 @@ class AbsorbedDesign(Design):
     def __init__(self, effects: Effects, raw: BinnedDesign, groups: Array | None = None) -> None:
         super().__init__(raw.layout, raw.rows)
         self.effects, self.raw, self.groups = effects, raw, groups
-        self._labels = np.zeros(len(self.rows), dtype=np.intp) if groups is None else groups
-        # Each row's share of its group's weight.
-        self._shares = effects.weights / np.bincount(self._labels, effects.weights)[self._labels]
+        self._group_weights = self._by_group(effects.weights)
         self.y = self.within(raw.y[None])[0]
 
     @cached_property
@@ -106,9 +104,16 @@ class AbsorbedDesign(Design):
         """X'WX before the effects are absorbed."""
         return self.raw.gram(self.weights)
 
+    def _by_group(self, values: Array) -> Array:
+        return values.sum(keepdims=True) if self.groups is None else np.bincount(self.groups, values)
+
     def within(self, values: Array) -> Array:
-        means = np.array([np.bincount(self._labels, each * self._shares) for each in values])
-        return self.effects.removed(values) + means[:, self._labels]
+        means = (
+            np.array([self._by_group(each * self.effects.weights) for each in values]) / self._group_weights
+        )
+        result = self.effects.removed(values)
+        result += means if self.groups is None else means[:, self.groups]
+        return result
 
     def _later_sums(self, factors: Array) -> Array:
         """The sums of the regressors times a factor, by the levels of all effects but the largest."""
@@ -119,31 +124,22 @@ class AbsorbedDesign(Design):
 
     @cached_property
     def _group_means(self) -> Array:
+        """Of the regressors, which absorbing leaves as they were."""
+        weights, totals = self.effects.weights, self._group_weights[:, None]
         if self.groups is None:
-            return self.raw.project(self._shares)[None]
-        return dense(self.raw.sums_by(self.groups, int(self.groups.max()) + 1, self._shares))
-
-    @cached_property
-    def _members(self) -> Sparse:
-        """The indicator of each level's group, for an effect that is nested in the groups."""
-        effects = self.effects
-        holder = 0 if self.groups is None else effects.within(self.groups)[0]
-        group_of_level = np.zeros(effects.counts[holder], dtype=np.intp)
-        group_of_level[effects.codes[holder]] = self._labels
-        return effects.members(holder, group_of_level)
+            return self.raw.project(weights) / totals
+        return dense(self.raw.sums_by(self.groups, len(totals), weights)) / totals
 
     @cached_property
     def _levels(self) -> _RegressorEffects:
         effects, first, means = self.effects, self.effects.counts[0], self._group_means
         sums, later = _LevelSums(self, 0, effects.weights), self._later_sums(effects.weights)
         own = rows_times(1 / effects.level_weights[:first], sums.matrix)
-        target = sums.against(effects.spread[:first]).T + later
+        target = later - sums.against(effects.mixes).T
         shared = effects.later_levels(target, later, self.raw_gram.diagonal())
-        kept = means.T * np.bincount(self._labels, effects.weights) @ means
-        spread = sparse.csr_array(sparse.hstack([effects.spread, -self._members], "csr"))
-        return _RegressorEffects(
-            own, spread, np.vstack([shared, means]), sums.against(own) + target.T @ shared - kept
-        )
+        kept = means.T * self._group_weights @ means
+        taken = sums.against(own) + target.T @ shared - kept
+        return _RegressorEffects(own, effects.spread(self.groups), np.vstack([shared, means]), taken)
 
     def gram(self, weights: Array | None) -> Array:
         if weights is self.weights:
@@ -223,7 +219,7 @@ class AbsorbedDesign(Design):
 
     def _runs(self, count: int) -> Iterator[slice]:
         """So many rows as wide as the regressors, a block at a time."""
-        step = max(_BLOCK_ELEMENTS // self.layout.size, 2048)
+        step = max(_BLOCK_ELEMENTS // self.layout.size, 1024)
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
     def leverage(self, bread: Array) -> Array:
@@ -243,13 +239,16 @@ class AbsorbedDesign(Design):
 
     def _leverage_by_piece(self, bread: Array, levels: Array) -> Array:
         """Of every row, without a sparse copy of the regressors."""
+        # On the bread's eigenvectors a row's leverage is a weighted sum of squares.
+        scale, eigenvalues, vectors = scaled_eigh((bread + bread.T) / 2)
+        turn, codes = scale[:, None] * vectors, self.effects.codes
+        tables = np.split(levels @ turn, np.cumsum(self.effects.counts)[:-1])
         result, positions = np.empty(len(self.rows)), np.arange(len(self.rows))
-        tables, identity = np.split(levels, np.cumsum(self.effects.counts)[:-1]), np.eye(len(bread))
         for piece in self.raw.pieces():
             for columns, raw, rows in zip(piece.columns, piece.values, piece.of(positions)):
                 for some in self._runs(len(rows)):
-                    values = raw[:, some].T @ identity[columns]  # quicker than assigning to the columns
-                    for table, codes in zip(tables, self.effects.codes):
-                        values -= table.take(codes[rows[some]], axis=0)
-                    result[rows[some]] = np.einsum("ij,ij->i", values @ bread, values)
+                    values = raw[:, some].T @ turn[columns]
+                    for table, each in zip(tables, codes):
+                        values -= table.take(each[rows[some]], axis=0)
+                    result[rows[some]] = np.square(values, out=values) @ eigenvalues
         return self.effects.weights * result

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from unifinf._linalg import indicator, rows_to_csr
+from unifinf._linalg import indicator, rows_to_csr, side_by_side
 from unifinf._typing import Array, Selection, Sparse
 from unifinf.rows.schur import SchurComplement
 
@@ -31,8 +31,9 @@ class Effects:
         self.summing = self.dummies(slice(None)).T  # levels by rows
         self.level_weights = self.summing @ self.weights
         between, rest = self.cross_products(self.weights)
-        self._shares = rows_times(1 / self.level_weights[: self.counts[0]], between)
-        self._system = SchurComplement(rest, between, self._shares, self.counts[1:])
+        # For each level of the largest effect, the share of its weight in each level of the others.
+        self.mixes = rows_times(1 / self.level_weights[: self.counts[0]], between)
+        self._system = SchurComplement(rest, between, self.mixes, self.counts[1:])
 
     def cross_products(self, weights: Array) -> tuple[Sparse, Sparse]:
         """The weighted cross products of the smaller effects' dummies with the largest's, and their own."""
@@ -41,22 +42,29 @@ class Effects:
         between, *rest = (
             self.sums_by(codes, count, weights, 1) for codes, count in zip(self.codes, self.counts)
         )
+        for each in (between, *rest):
+            each.sum_duplicates()
         return between, sparse.csr_array(sparse.vstack(rest, "csr"))
 
     def sums_by(self, codes: Array, count: int, values: Array, first: int = 0) -> Sparse:
-        """By code, the sums of a value times the dummies of the effects from `first` on."""
-        entries, start, used = [], 0, slice(None) if values.all() else np.flatnonzero(values)
-        codes, values = codes[used], values[used]
+        """By code, the sums of a value times the dummies of the effects from `first` on.
+
+        An entry may be held in several parts, which products add up anyway.
+        """
+        used = slice(None) if values.all() else np.flatnonzero(values)
+        codes, values, by_code, each = codes[used], values[used], None, []
         for levels, size in zip(self.codes[first:], self.counts[first:]):
             levels = levels[used]
-            if (holders := _holders(levels, size, codes)) is None:
-                entries.append((values, codes, start + levels))
+            if (holders := _holders(levels, size, codes)) is not None:
+                each.append(indicator(holders, count, np.bincount(levels, values, size)))
+            elif count * size <= len(codes):
+                sums = np.bincount(codes * size + levels, values, count * size)
+                each.append(sparse.csr_array(sums.reshape(count, size)))
             else:
-                entries.append((np.bincount(levels, values, size), holders, start + np.arange(size)))
-            start += size
-        data, *places = zip(*entries)
-        rows, columns = (np.concatenate(each, dtype=np.int32) for each in places)
-        return sparse.csr_array((np.concatenate(data), (rows, columns)), (count, start))
+                by_code = indicator(codes, count, values) if by_code is None else by_code
+                columns = levels.astype(by_code.indices.dtype)[by_code.indices]
+                each.append(sparse.csr_array((by_code.data, columns, by_code.indptr), (count, size)))
+        return side_by_side(each)
 
     @property
     def is_direct(self) -> bool:
@@ -77,11 +85,27 @@ class Effects:
         )
         return int(csgraph.connected_components(links, directed=False)[0])
 
+    def spread(self, groups: Array | None) -> Sparse:
+        """The change in all effects per unit of each smaller effect's level, with the largest refitted.
+
+        Last is a column for each of the rows' groups, which takes a unit from an effect nested in them.
+        """
+        if groups is None:
+            return self._spread_of_one_group
+        holder = self.within(groups)[0]
+        return self._spread(holder, _holders(self.codes[holder], self.counts[holder], groups))
+
     @cached_property
-    def spread(self) -> Sparse:
-        """The change in all effects per unit of each smaller effect's level, with the largest refitted."""
-        identity = sparse.identity(self._shares.shape[1], format="csr")
-        return sparse.csr_array(sparse.vstack([-self._shares, identity], "csr"))
+    def _spread_of_one_group(self) -> Sparse:
+        return self._spread(0, np.zeros(self.counts[0], dtype=np.intp))
+
+    def _spread(self, holder: int, groups: Array) -> Sparse:
+        levels = np.arange(len(groups), dtype=np.int32) + np.int32(sum(self.counts[:holder]))
+        places, shape = (levels, groups.astype(np.int32)), (sum(self.counts), groups.max() + 1)
+        later = sparse.vstack([self.mixes, -sparse.identity(self.mixes.shape[1], format="csr")], "csr")
+        spread = side_by_side([later, sparse.csr_array((np.ones(len(groups)), places), shape)])
+        spread.data *= -1
+        return spread
 
     def later_levels(self, target: Array, sums: Array, squares: Array | float = 0.0) -> Array:
         """Solve for all effects but the largest, from sums net of that one (`target`) and raw ones.
@@ -94,26 +118,19 @@ class Effects:
         least = 0.01 * self.level_weights[self.counts[0] :, None] * np.sqrt(squares / self.weights.sum())
         return self._system.solve(target, np.maximum(np.abs(sums), least))
 
-    def members(self, effect: int, groups: Array) -> Sparse:
-        """The matrix of all levels by groups, from the group of each level of one effect."""
-        levels = sum(self.counts[:effect]) + np.arange(len(groups))
-        return sparse.csr_array(
-            (np.ones(len(groups)), (levels, groups)), (sum(self.counts), groups.max() + 1)
-        )
-
     def dummies(self, rows: Selection) -> Sparse:
         """The dummies of all the effects, on some rows."""
-        levels = [start + codes[rows] for start, codes in zip(np.cumsum([0, *self.counts]), self.codes)]
-        columns = np.column_stack(levels)
+        columns = np.empty((len(self.weights[rows]), len(self.codes)), dtype=np.int32)
+        for column, start, codes in zip(columns.T, np.cumsum([0, *self.counts]), self.codes):
+            np.add(codes[rows], start, out=column, casting="unsafe")
         return rows_to_csr(np.ones(columns.shape), columns, sum(self.counts))
 
     def of(self, values: Array) -> Array:
         """The effects of variables that have one row each."""
         weighted, first = values * self.weights, self.counts[0]
         sums, squares = self.summing @ weighted.T, np.einsum("ij,ij->i", weighted, values)
-        result = self.spread @ self.later_levels(self.spread.T @ sums, sums[first:], squares)
-        result[:first] += sums[:first] / self.level_weights[:first, None]
-        return result
+        later = self.later_levels(sums[first:] - self.mixes.T @ sums[:first], sums[first:], squares)
+        return np.vstack([sums[:first] / self.level_weights[:first, None] - self.mixes @ later, later])
 
     def by_effect(self, values: Array) -> list[Array]:
         """The effects of one variable, in the order given. All but the largest have mean zero."""
@@ -129,11 +146,11 @@ class Effects:
 
     def shares(self, which: Sequence[int]) -> Array:
         """The leverage that some effects add to the mean's, as if they were balanced against each other."""
-        total, starts = np.zeros(len(self.weights)), np.cumsum([0, *self.counts])
+        total, each = np.zeros(len(self.weights)), np.split(self.level_weights, np.cumsum(self.counts))
         for k in which:
-            of_level = self.level_weights[starts[k] + self.codes[k]]
-            total += self.weights / of_level - self.weights / self.weights.sum()
-        return np.minimum(total, np.maximum(0.9, total if len(which) == 1 else 0))
+            total += (1 / each[k] - 1 / each[k].sum())[self.codes[k]]
+        total *= self.weights
+        return total if len(which) == 1 else np.minimum(total, 0.9)
 
     @cached_property
     def leverage(self) -> Array:
@@ -146,7 +163,7 @@ class Effects:
         step, members = max(_BLOCK_ELEMENTS // len(inverse), 1), indicator(first, self.counts[0])
         for start in range(0, self.counts[0], step):
             stop = min(start + step, self.counts[0])
-            shares, rows = self._shares[start:stop], members[start:stop].indices
+            shares, rows = self.mixes[start:stop], members[start:stop].indices
             through, local = shares @ inverse, first[rows] - start
             result[rows] += shares.multiply(through).sum(axis=1)[local]
             result[rows] -= 2 * sum(through[local, codes[rows]] for codes in others)

@@ -223,6 +223,11 @@ def same_groups(first: ArrayLike | pd.Series, second: ArrayLike | pd.Series) -> 
 
 
 def _factorized(values: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        numbers = values.to_numpy(dtype=np.int64)
+        if int(numbers.max()) - (least := int(numbers.min())) < len(numbers):  # counting is then quicker
+            used = np.bincount(numbers := numbers - least) > 0
+            return (np.cumsum(used) - 1)[numbers], pd.Index(least + np.flatnonzero(used))
     try:
         return pd.factorize(values, sort=True)
     except TypeError:  # labels of several types have no order
