@@ -150,17 +150,17 @@ class AbsorbedDesign(Design):
 
     def _taken(self, weights: Array) -> Array:
         """Up to symmetry, what the levels take from a Gram matrix with other weights than the fit's."""
-        effects, levels, first, codes = (
-            self.effects,
-            self._levels,
-            self.effects.counts[0],
-            self.effects.codes[0],
-        )
+        effects, levels = self.effects, self._levels
+        first, codes = effects.counts[0], effects.codes[0]
         totals, (between, rest) = np.bincount(codes, weights), effects.cross_products(weights)
         if levels.whole is not None:
             upper, lower = levels.whole[:first], levels.whole[first:]
-            cross = 2 * (_LevelSums(self, 0, weights).matrix - between @ lower) - totals[:, None] * upper
-            return cross.T @ upper + (2 * self._later_sums(weights) - rest @ lower).T @ lower
+            taken = (2 * self._later_sums(weights) - rest @ lower).T @ lower
+            sums = dense(self.raw.sums_by(codes, first, weights))
+            for some in self._runs(first):
+                cross = 2 * (sums[some] - between[some] @ lower) - totals[some, None] * upper[some]
+                taken += cross.T @ upper[some]
+            return taken
         own, shared, upper, lower = levels.own, levels.shared, levels.spread[:first], levels.spread[first:]
         coupling = sparse.csr_array(rows_times(totals, upper) + 2 * (between @ lower))
         # The sums by `shares` are `own` itself, and those by `weights` follow from it and from `twice`.

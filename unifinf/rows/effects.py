@@ -14,7 +14,7 @@ from unifinf.rows.schur import SchurComplement
 # Up to this many levels beside the largest effect, the effects' normal equations are solved directly.
 MAX_DIRECT_LEVELS = 4000
 _FIRST_ROWS = 10_000
-_BLOCK_ELEMENTS = 2**21
+_BLOCK_ELEMENTS = 2**19
 
 
 class Effects:
