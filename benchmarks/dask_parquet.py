@@ -1,6 +1,6 @@
 """A fit on Parquet files that are larger than the cluster's memory.
 
-    python benchmarks/dask_parquet.py [--nobs 100000000] [--jobs 2] [--memory 3GB] [--check]
+    python benchmarks/dask_parquet.py [--nobs 100000000] [--jobs 2] [--memory 2GB] [--check]
 
 The files go in a temporary folder, which is removed. The cluster listens on the loopback address only.
 With --check the same rows are also fitted in pandas, so use it at a size that fits in memory.
@@ -27,7 +27,7 @@ CASES = {
 }
 
 # Dask has glibc give back every freed array at once, and faulting the pages in again costs more than the fit.
-ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**22}
 
 
 def quartic(x):
@@ -93,7 +93,7 @@ def main():
     parser.add_argument("--nobs", type=int, default=100_000_000)
     parser.add_argument("--rows-per-file", type=int, default=2_000_000)
     parser.add_argument("--jobs", type=int, default=2, help="worker processes")
-    parser.add_argument("--memory", default="3GB", help="of each worker")
+    parser.add_argument("--memory", default="2GB", help="of each worker")
     parser.add_argument("--reps", type=int, default=1)
     parser.add_argument("--models", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--check", action="store_true")

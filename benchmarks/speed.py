@@ -58,6 +58,16 @@ def events(n: int, labels: dict[str, int]) -> pd.DataFrame:
     return data.assign(y=1.0 * (data["y"] + np.random.default_rng(1).logistic(size=n) > 0))
 
 
+def counts(n: int, labels: dict[str, int]) -> pd.DataFrame:
+    data = simulate(n, labels)
+    return data.assign(y=np.random.default_rng(1).poisson(np.exp(data["y"] / 4)))
+
+
+def instrumented(n: int, labels: dict[str, int]) -> pd.DataFrame:
+    data = simulate(n, labels)
+    return data.assign(z=data["x"] + 0.05 * np.random.default_rng(1).standard_normal(n))
+
+
 def formula(options: str = "") -> str:
     return f"y ~ s(x{options}) + {' + '.join(CONTROLS)}"
 
@@ -113,6 +123,23 @@ def our_band(data: pd.DataFrame, name: str, q: float | None = None, **model: Any
 
     res = getattr(uif, name)(formula(), data, **model).fit(**({} if q is None else {"q": q}))
     res.band(nsims=NSIMS).to_frame()
+    return res.nbins
+
+
+def our_varying_effect(data: pd.DataFrame) -> int:
+    import unifinf as uif
+
+    res = uif.series("y ~ s(x) + s(x):w1 + w2 + w3", data).fit()
+    res.band(term="s(x):w1", nsims=NSIMS).to_frame()
+    return len(res.params)
+
+
+def our_summaries(data: pd.DataFrame) -> int:
+    """The average slope, the turning point and the wild bootstrap's band."""
+    import unifinf as uif
+
+    res = uif.series(formula(), data).fit()
+    res.get_margeff(), res.turning_point("min"), res.band(method="wild")
     return res.nbins
 
 
@@ -199,7 +226,11 @@ ABSORBED = {
 GROWING = {
     "binscatter": (our_binscatter, simulate),
     "quantreg": (partial(our_band, name="quantreg", q=0.9), simulate),
-    "glm": (partial(our_band, name="glm", family="logit"), events),
+    "logit": (partial(our_band, name="glm", family="logit"), events),
+    "poisson": (partial(our_band, name="glm", family="poisson"), counts),
+    "instruments": (partial(our_band, name="series", endogenous="x", instruments="z"), instrumented),
+    "varying effect": (our_varying_effect, simulate),
+    "slope, turning point, wild band": (our_summaries, simulate),
 }
 SCALING = {
     f"{rows:,} rows, {name}": Job(rows, ours, design=design)

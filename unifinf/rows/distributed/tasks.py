@@ -40,6 +40,8 @@ class _Pickler(cloudpickle.Pickler):
             return type(None), ()
         if isinstance(value, Namespace):  # its own pickle keeps the caller's functions by name only
             return Namespace, (value.values, value.references)
+        if isinstance(value, np.ndarray) and isinstance(thin := thinned(value), _Thin):
+            return _Thin.dense, (thin,)
         return super().reducer_override(value)
 
 
@@ -87,7 +89,7 @@ class _Thin:
 
 
 def thinned(value: object) -> object:
-    """A partition's sums, made small for the way to the client."""
+    """A partition's sums, or a task's arguments, made small for the way."""
     if isinstance(value, tuple):
         return tuple(map(thinned, value))
     if not isinstance(value, np.ndarray) or value.dtype != float or value.size < _LARGE_ARRAY:
