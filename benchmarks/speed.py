@@ -135,11 +135,11 @@ def our_varying_effect(data: pd.DataFrame) -> int:
 
 
 def our_summaries(data: pd.DataFrame) -> int:
-    """The average slope, the turning point and the wild bootstrap's band."""
+    """The average slope and the turning point."""
     import unifinf as uif
 
     res = uif.series(formula(), data).fit()
-    res.get_margeff(), res.turning_point("min"), res.band(method="wild")
+    res.get_margeff(), res.turning_point("min")
     return res.nbins
 
 
@@ -230,7 +230,7 @@ GROWING = {
     "poisson": (partial(our_band, name="glm", family="poisson"), counts),
     "instruments": (partial(our_band, name="series", endogenous="x", instruments="z"), instrumented),
     "varying effect": (our_varying_effect, simulate),
-    "slope, turning point, wild band": (our_summaries, simulate),
+    "slope and turning point": (our_summaries, simulate),
 }
 SCALING = {
     f"{rows:,} rows, {name}": Job(rows, ours, design=design)

@@ -32,7 +32,7 @@ class Neighbours:
         """The meat needs the variances, and so a second pass. On Dask, Gram matrices by strip save that."""
         strips = [Strips.of(terms, number, _STRIPS, axis) for axis in range(terms[number].ndim)]
         blocks, layout = estimate.blocks, estimate.layout
-        by_strip = blocks.is_read_anew and len(strips) == 1 and layout.width <= _MOST_REGRESSORS
+        by_strip = blocks.is_read_anew and len(strips) == 1 and layout.width_within() <= _MOST_REGRESSORS
         by_strips, grams = blocks.together(
             lambda: blocks.sum(partial(_strip_sums, strips)),
             lambda: blocks.sum(partial(_strip_grams, strips[0])) if by_strip else (),

@@ -51,12 +51,14 @@ class CheckLoss(NonlinearEstimator):
         gram = design.gram(rows.weights)
         bread, rank = Identification(problem, layout, InMemory(lambda: design), gram).bread(terms)
         coefficients, scores = optimum(design, free, q, design.leverage(bread))
-        resid, weights = design.residuals(coefficients), rows.weighted(np.ones(len(rows)))
+        resid, weights = design.residuals(coefficients), design.each_weight
         errors = ErrorLaw.of(q, terms, rows, resid, _off_the_fit(resid, rank), is_iid=self.is_iid)
-        working = design.reweighted(
-            rows.y - resid + scores / weights * errors.sparsity, weights / errors.sparsity
-        )
-        working.score_variance = q * (1 - q) * weights**2
+        scores *= errors.sparsity  # made the working outcome in place
+        scores /= weights
+        scores += rows.y
+        scores -= resid
+        working = design.reweighted(scores, weights / errors.sparsity)
+        working.score_variance = _score_variance(q, rows)
         hessian, moments = normal_equations(working)
         bread = inverse_on(hessian, free, np.sqrt(np.diag(hessian)), lambda _: _too_uneven(problem))
         sample = problem.nobs, rank, True, gram
@@ -105,14 +107,20 @@ def _working(coefficients: Array, on_fit: RowsOnFit, sparsity: RowSparsity, desi
     rows, fitted, q = design.rows, design.apply(coefficients), on_fit.q
     weights, spread = rows.weighted(np.ones(len(rows))), sparsity(rows)
     working = design.reweighted(fitted + on_fit.scores_of(rows, rows.y - fitted) * spread, weights / spread)
-    working.score_variance = q * (1 - q) * weights**2
+    working.score_variance = _score_variance(q, rows)
     return working
+
+
+def _score_variance(q: float, rows: Rows) -> Array:
+    return np.broadcast_to(q * (1 - q) * (1 if rows.weights is None else rows.weights**2), len(rows))
 
 
 def _off_the_fit(resid: Array, rank: int) -> Array:
     """All rows but those that the fit interpolates, one for each coefficient."""
-    result = np.ones(len(resid), dtype=bool)
-    result[np.argpartition(np.abs(resid), rank - 1)[:rank]] = False
+    result, sizes = np.ones(len(resid), dtype=bool), np.abs(resid)
+    # The least of all are within the least of any part.
+    near = np.flatnonzero(sizes <= np.partition(sizes[: 1000 * rank], rank - 1)[rank - 1])
+    result[near[np.argpartition(sizes[near], rank - 1)[:rank]]] = False
     return result
 
 

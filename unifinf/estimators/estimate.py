@@ -32,7 +32,7 @@ class FittedBlock:
     @property
     def weights(self) -> Array:
         """Each row's weight in the Hessian."""
-        return np.broadcast_to(1.0, len(self.rows)) if self.design.weights is None else self.design.weights
+        return self.design.each_weight
 
     @property
     def scores(self) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from unifinf._typing import Array
-from unifinf.estimators.interior_point import Optimum, merged_optimum, optimum
+from unifinf.estimators.interior_point import Optimum, crosses, merged_optimum, optimum
 from unifinf.rows.binned import BinnedDesign
 from unifinf.rows.blocks import Rows, Source
 from unifinf.rows.design import Layout
@@ -103,7 +103,7 @@ class _NearRows:
         distances = self.distances(design)
         is_kept = (distances >= self.limits[0]) & (distances <= self.limits[1])
         for trial in self.trials:
-            is_kept |= _crosses(design, trial, distances >= 0)
+            is_kept |= crosses(design, trial, distances >= 0)
         return is_kept, distances >= 0
 
     def gather(self, design: BinnedDesign) -> tuple[list[Rows], Array]:
@@ -113,7 +113,7 @@ class _NearRows:
     def crossed(self, trial: Array, design: BinnedDesign) -> tuple[list[Rows], Array, int]:
         """The merged rows on the wrong side of a solution, their sums, and how many were too many to send."""
         is_kept, is_above = self.split(design)
-        is_wrong = _crosses(design, trial, is_above) & ~is_kept
+        is_wrong = crosses(design, trial, is_above) & ~is_kept
         unsent = int(is_wrong.sum()) * int(is_wrong.sum() > 1000 + is_kept.sum())
         is_wrong &= not unsent
         return [design.rows.take(is_wrong)], _side_sums(design, is_wrong, is_above), unsent
@@ -121,11 +121,6 @@ class _NearRows:
 
 def _weights(rows: Rows) -> Array:
     return rows.weighted(np.ones(len(rows)))
-
-
-def _crosses(design: BinnedDesign, coefficients: Array, is_above: Array) -> Array:
-    resid = design.residuals(coefficients)
-    return np.where(is_above, resid < 0, resid > 0)
 
 
 def _side_sums(design: BinnedDesign, among: Array, is_above: Array) -> Array:

@@ -70,6 +70,7 @@ class InstrumentSpace:
 
     wide: Design
     gram: Array
+    moments: Array  # of the outcome
     regressors: Array  # the columns of the model's own layout
     exogenous: Array  # combinations that span the exogenous regressors
     excluded: Array  # and what the instruments add to those
@@ -104,6 +105,14 @@ class InstrumentedSeries:
             for each in self.exclusions.as_smooths()
         ]
 
+    @cached_property
+    def _standardized_instruments(self) -> list[Array]:
+        """All as they were given, those that enter only so, and those that are one number."""
+        each = self.exclusions
+        parts = np.cumsum([len(each.numbers), len(each.columns)])
+        numbers, columns, _ = np.split(linear := _standardized(each.linear), parts)
+        return [linear, columns, numbers]
+
     def _splines(self, nbins: int, degree: int) -> list[Term]:
         """For a curve of these bins and degree. Several instruments share the bins between them."""
         found = []
@@ -124,10 +133,10 @@ class InstrumentedSeries:
     def _widened(self, problem: Problem, terms: Sequence[Term]) -> tuple[Rows, list[Slot]]:
         """The rows with the instruments among their variables and controls, and the instruments' slots."""
         rows, exclusions, added = only_block(problem.source), self.exclusions, list[Slot]()
-        linear = {f"instrument {k}": each[None] for k, each in enumerate(_standardized(exclusions.linear))}
+        as_given, columns, numbers = self._standardized_instruments
+        linear = {f"instrument {k}": each[None] for k, each in enumerate(as_given)}
         x, by, partners = list(rows.x), list(rows.by), {**rows.partners, **linear}
-        columns = list(_standardized(exclusions.columns))
-        controls = [*rows.controls, *columns, *_standardized(exclusions.numbers)]
+        controls = [*rows.controls, *columns, *numbers]
 
         def add_splines(nbins: int, degree: int, groups: Array | None, count: int, times: str | None) -> None:
             for (smooth, _), spline in zip(self._instruments, self._splines(nbins, degree)):
@@ -150,7 +159,7 @@ class InstrumentedSeries:
         if not any(exclusions.is_endogenous(*term.spec.variables) for term in terms):
             add_splines(1, 2, None, 1, None)
             del added[len(added) - len(exclusions.numbers) :]  # without a curve to fit, a number is a line
-        wide = np.array(controls).reshape(-1, len(rows))
+        wide = np.array(controls) if len(controls) > len(rows.controls) else rows.controls
         return replace(rows, x=tuple(x), by=tuple(by), controls=wide, partners=partners), added
 
     def _space(self, problem: Problem, terms: Sequence[Term]) -> InstrumentSpace:
@@ -158,14 +167,14 @@ class InstrumentedSeries:
         widened = replace(problem, source=InMemory(lambda: rows), control_names=[""] * len(rows.controls))
         layout = widened.layout(terms, added)
         design = only_block(widened.designs(layout))
-        gram, unit = design.gram(design.weights), np.eye(layout.size)
+        (gram, moments), unit = design.normal_equations(), np.eye(layout.size)
         regressors = unit[:, np.r_[: own.starts[-1], layout.controls[: own.ncontrols]]]
         raw = design.raw_gram if isinstance(design, AbsorbedDesign) else gram
         exogenous = regressors @ self._exogenous(problem, own, terms)
         exogenous = _orthonormal(exogenous, exogenous, gram, raw)
         others = unit[:, ~regressors.any(axis=1)]
         excluded = _orthonormal(others - exogenous @ (exogenous.T @ gram @ others), others, gram, raw)
-        return InstrumentSpace(design, gram, regressors, exogenous, excluded)
+        return InstrumentSpace(design, gram, moments, regressors, exogenous, excluded)
 
     def _exogenous(self, problem: Problem, layout: Layout, terms: Sequence[Term]) -> Array:
         """The exogenous regressors, as combinations of the columns. An endogenous curve's level is one."""
@@ -199,7 +208,7 @@ class InstrumentedSeries:
         bread = inverse_on(hessian, free, diagonal_scale(hessian), lambda column: message)
         rows = only_block(problem.source)
         design: Design = CombinedDesign(layout, rows, space.wide, mixing, space.regressors, space.wide.y)
-        moments = design.project(design.weighted(design.y))
+        moments = mixing.T @ space.moments
         fitted = layout, InMemory(lambda: design), hessian, moments, bread, bread @ moments
         sample = problem.nobs, rank, problem.is_weighted
         return InstrumentedEstimate(*fitted, *sample, space=space, correlation=float(correlation))

@@ -13,6 +13,7 @@ from scipy import linalg
 from unifinf import _progress
 from unifinf._typing import Array
 from unifinf.rows.binned import BinnedDesign
+from unifinf.rows.blocks import runs
 
 _MAX_STEPS = 200
 _GAP = 1e-12  # between the primal and the dual, as a share of the loss that typical residuals make
@@ -110,42 +111,49 @@ def _longest(relative: float) -> float:
 
 def optimum(design: BinnedDesign, free: Array, q: float, leverage: Array) -> Optimum:
     """The exact minimum of the weighted check loss. `leverage` is that of least squares."""
-    count, weights = len(design.rows), design.weighted(np.ones(len(design.rows)))
+    count, weights = len(design.rows), design.each_weight
     size = max(0.5 * (len(free) * count) ** (2 / 3), 10 * len(free) / min(q, 1 - q))
     share = 2 * _BAND * math.sqrt(q * (1 - q) * len(free) / size)
     if size + share * count > count / 2:
         return _Program(design, free).solve(design.y, weights, q)
     stride = round(count / size)
-    is_heavy = leverage * stride > 0.2  # such as the few rows of a rare dummy
-    chosen = np.flatnonzero(is_heavy | (np.arange(count) % stride == 0))
+    is_heavy = leverage > 0.2 / stride  # such as the few rows of a rare dummy
+    is_chosen = is_heavy.copy()
+    is_chosen[::stride] = True
+    chosen = np.flatnonzero(is_chosen)
     few = BinnedDesign(design.layout, design.rows.take(chosen))
     rough = _Program(few, free).solve(few.y, weights[chosen] * np.where(is_heavy[chosen], 1, stride), q, 1e-4)
-    return _from_band(design, free, q, design.residuals(rough.coefficients), leverage / weights, share)
+    resid = design.residuals(rough.coefficients)
+    return _from_band(design, free, q, _distances(design, resid, leverage), share)
 
 
-def _from_band(
-    design: BinnedDesign, free: Array, q: float, resid: Array, variance: Array, share: float
-) -> Optimum:
+def _distances(design: BinnedDesign, resid: Array, leverage: Array) -> Array:
+    """The residuals of a rough fit, overwritten with about their number of its standard errors."""
+    cells, weights = design.cells(0)[0], design.each_weight
+    spread = np.bincount(cells, np.abs(resid)) / np.maximum(np.bincount(cells), 1) + 1e-300
+    for run in runs(len(resid)):
+        resid[run] /= spread[cells[run]] * np.sqrt(leverage[run] / weights[run]) + 1e-300
+    return resid
+
+
+def _from_band(design: BinnedDesign, free: Array, q: float, distance: Array, share: float) -> Optimum:
     """Merge the rows far above a rough fit into one, and those far below. It is exact if they stay there."""
-    cells, weights = design.cells(0)[0], design.weighted(np.ones(len(resid)))
-    sizes = np.abs(resid)
-    spread = np.bincount(cells, sizes) / np.maximum(np.bincount(cells), 1) + 1e-300
-    distance = resid / (spread[cells] * np.sqrt(variance) + 1e-300)
-    probe, is_kept = distance[:: len(resid) // 50_000 + 1], np.zeros(len(resid), dtype=bool)
+    weights, is_below = design.each_weight, distance < 0
+    probe, is_kept = distance[:: len(distance) // 50_000 + 1], np.zeros(len(distance), dtype=bool)
     while True:
         low, high = np.quantile(probe, np.clip(np.mean(probe < 0) + np.array([-share, share]) / 2, 0, 1))
         is_kept |= (distance >= low) & (distance <= high)
         if is_kept.mean() > 0.6:
             return _Program(design, free).solve(design.y, weights, q)
-        sides = np.array([(resid < 0) & ~is_kept, (resid >= 0) & ~is_kept]) * weights
+        sides = design.weighted(np.array([is_below & ~is_kept, ~is_below & ~is_kept]))
         totals, kept = np.maximum(sides.sum(axis=1), 1e-9 * weights[0]), np.flatnonzero(is_kept)
         few = BinnedDesign(design.layout, design.rows.take(kept))
         found = _Program(few, free, design.project(sides).T / totals[:, None]).solve(
-            np.r_[few.y, sides @ design.y / totals], np.r_[weights[kept], totals], q
+            np.r_[few.y, np.einsum("ij,j->i", sides, design.y) / totals], np.r_[weights[kept], totals], q
         )
-        is_wrong = (design.residuals(found.coefficients) * resid < 0) & ~is_kept
+        is_wrong = crosses(design, found.coefficients, ~is_below) & ~is_kept
         if not is_wrong.any():
-            scores = np.array([q - 1, q]) @ sides
+            scores = design.weighted(q - is_below)
             scores[kept] = found.scores[:-2]
             return Optimum(found.coefficients, scores)
         if is_wrong.sum() > 0.1 * len(kept):
@@ -154,9 +162,15 @@ def _from_band(
             is_kept |= is_wrong
 
 
+def crosses(design: BinnedDesign, coefficients: Array, is_above: Array) -> Array:
+    """Which rows are on the other side of a fit."""
+    resid = design.residuals(coefficients)
+    return np.where(is_above, resid < 0, resid > 0)
+
+
 def merged_optimum(design: BinnedDesign, free: Array, q: float, sums: Array) -> Optimum:
     """Of some rows, and of others known by their sums. Each row of `sums` has those of w x, w y and w."""
-    weights = design.weighted(np.ones(len(design.rows)))
+    weights = design.each_weight
     sums = sums[sums[:, -1] > 1e-9 * weights.mean()]
     means = sums[:, :-1] / sums[:, -1:]
     program = _Program(design, free, means[:, :-1])

@@ -16,10 +16,11 @@ from unifinf.estimators.least_squares import normal_equations
 from unifinf.estimators.outcomes import OutcomeSummary
 from unifinf.exceptions import Unidentified
 from unifinf.rows.absorbed import AbsorbedDesign
-from unifinf.rows.binned import BinnedDesign, Piece
+from unifinf.rows.binned import BinnedDesign
 from unifinf.rows.blocks import InMemory, Rows, Source, only_block
 from unifinf.rows.design import Design, Slot
 from unifinf.rows.effects import Effects
+from unifinf.rows.pieces import Piece
 from unifinf.rows.problem import Problem
 from unifinf.rows.working import WorkingDesign
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -16,7 +17,7 @@ from unifinf._linalg import inverse_root
 from unifinf._typing import Array
 from unifinf.basis.terms import Term
 from unifinf.rows.binned import BinnedDesign
-from unifinf.rows.blocks import Rows
+from unifinf.rows.blocks import Rows, runs
 from unifinf.rows.design import Layout, slots
 
 # A stretch of x has so many rows near the quantile, and the whole sample's shape counts as so many more.
@@ -39,26 +40,19 @@ class ErrorLaw:
         cls, q: float, terms: Sequence[Term], rows: Rows, resid: Array, is_seen: Array, *, is_iid: bool
     ) -> "ErrorLaw":
         """`is_seen` leaves out the rows that the fit passes through for its own sake."""
-        scale, seen = fitted_scale(terms, rows, resid, is_seen, is_iid)(rows), np.flatnonzero(is_seen)
-        errors, window = (resid / scale)[seen], Window(q, len(seen))
-        ordered = np.sort(errors[:: len(errors) // 200_000 + 1])
-        overall = window.quotient(ordered)
-        shape = np.full(len(resid), math.log(overall))
-        if not is_iid:
-            groups = np.zeros(len(resid), dtype=int) if rows.by[0] is None else rows.by[0]
-            for members in np.split(np.arange(len(resid)), np.flatnonzero(np.diff(groups)) + 1):
-                own = slice(*np.searchsorted(seen, [members[0], members[-1] + 1]))
-                if count := math.ceil(len(seen[own]) / window.stretch - 0.5):
-                    ranks = _shared_ranks(rows.x[0][0][members])
-                    own_ranks = ranks[seen[own] - members[0]]
-                    cuts = _stretch_starts(own_ranks, count)
-                    logs = [window.local_shape(overall, each) for each in np.split(errors[own], cuts)]
-                    shape[members] = np.interp(
-                        ranks, [each.mean() for each in np.split(own_ranks, cuts)], logs
-                    )
-        low, high = np.quantile(ordered, window.levels)
+        scale = fitted_scale(terms, rows, resid, is_seen, is_iid)(rows)
+        errors = resid[is_seen]
+        errors /= scale[is_seen]
+        window, ordered = Window(q, len(errors)), np.sort(errors[:: len(errors) // 200_000 + 1])
+        overall, (low, high) = window.quotient(ordered), np.quantile(ordered, window.levels)
         is_near = (resid >= low * scale) & (resid <= high * scale)
-        return cls(q, scale * np.exp(shape), ordered / overall, window.df(is_iid), is_near)
+        changes = np.flatnonzero(np.diff(() if rows.by[0] is None else rows.by[0])) + 1
+        for start, stop in pairwise([0, *changes, len(resid)]):
+            members, seen = slice(start, stop), np.count_nonzero(is_seen[start:stop])
+            own, errors = errors[:seen], errors[seen:]
+            x = rows.x[0][0][members]
+            scale[members] *= overall if is_iid else _shape(window, overall, x, is_seen[members], own)
+        return cls(q, scale, ordered / overall, window.df(is_iid), is_near)
 
     def quantiles(self, levels: Array) -> Array:
         """Of the standardised errors."""
@@ -85,6 +79,19 @@ class Window:
     def df(self, is_iid: bool) -> float:
         near = self.share * self.count
         return max((near if is_iid else min(near, self.stretch * self.share + _PRIOR_ROWS)) / 2, 1)
+
+
+def _shape(window: Window, overall: float, x: Array, is_seen: Array, errors: Array) -> Array | float:
+    """The sparsity of one group's scaled errors at each row, from stretches of the rows that are seen."""
+    if not (count := math.ceil(len(errors) / window.stretch - 0.5)):
+        return overall
+    ranks = _shared_ranks(x)
+    cuts = _stretch_starts(seen := ranks[is_seen], count)
+    logs = [window.local_shape(overall, each) for each in np.split(errors, cuts)]
+    middles = [each.mean() for each in np.split(seen, cuts)]
+    for run in runs(len(ranks)):
+        ranks[run] = np.exp(np.interp(ranks[run], middles, logs))
+    return ranks
 
 
 def _shared_ranks(x: Array) -> Array:
@@ -125,10 +132,9 @@ def fitted_scale(
     """From the regression of the log of the residuals' size on linear splines and the controls."""
     if is_iid:
         return _ones
-    sizes = np.abs(resid)
     layout = Layout(slots([_linear(term) for term in terms]), len(rows.controls))
     chosen = np.flatnonzero(is_seen)[:: len(resid) // _ROWS_FOR_SCALE + 1]
-    design, sizes = BinnedDesign(layout, replace(rows.take(chosen), weights=None)), sizes[chosen]
+    design, sizes = BinnedDesign(layout, replace(rows.take(chosen), weights=None)), np.abs(resid[chosen])
     if not (sizes > 0).any():
         return _ones
     gram = design.gram(None)
@@ -150,7 +156,9 @@ def _ones(rows: Rows) -> Array:
 def _scale(
     layout: Layout, coefficients: Array, level: float, limits: tuple[float, float], rows: Rows
 ) -> Array:
-    return np.exp(np.clip(level + BinnedDesign(layout, rows).apply(coefficients), *limits))
+    logs = BinnedDesign(layout, rows).apply(coefficients)
+    logs += level
+    return np.exp(np.clip(logs, *limits, out=logs), out=logs)
 
 
 def _limits(fit: Array) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from unifinf._checks import check_choice, check_integer
 from unifinf._linalg import covariance_root, outer_sum
+from unifinf._progress import step
 from unifinf._typing import Array, Seed
 from unifinf.covariance.sampling import Chunk, dense_chunks
 from unifinf.inference.process import Process
@@ -97,6 +98,7 @@ class _SignFlips:
         sums = np.zeros((self.directions.shape[1], count))
         sums[len(sums) - self.nnoises :] = rng.standard_normal((self.nnoises, count))
         for _, columns, scores in self.sets:
+            step()
             packed = rng.integers(256, size=(len(scores), math.ceil(count / 8)), dtype=np.uint8)
             sums[columns] += 2 * scores.T @ np.unpackbits(packed, 1, count) - scores.sum(axis=0)[:, None]
         for start in range(0, len(self.directions), _POINTS_AT_ONCE):

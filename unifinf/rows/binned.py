@@ -2,75 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from unifinf._linalg import indicator, rows_to_csr
 from unifinf._typing import Array, Matrix, Orders, Selection, Sparse
-from unifinf.rows.blocks import Rows
+from unifinf.rows.blocks import Rows, taken
 from unifinf.rows.design import Design, Layout
+from unifinf.rows.pieces import PIECE_ELEMENTS, Piece, Plan, Products
 
-# Pieces stay small enough for the processor's cache, and are kept only up to this many numbers in all.
-_PIECE_ELEMENTS = 2**17
+# Pieces are kept only up to this many numbers in all.
 _KEPT_ELEMENTS = 2**24
-# Up to this many rows, a cell by itself would cost more in calls than in arithmetic.
-_SMALL_CELL = 1000
-
-
-class Piece(NamedTuple):
-    """Equally many rows from each of some cells of the first term, dense on the columns that they use."""
-
-    rows: Selection  # a slice or positions for one cell; a row of positions for each of several
-    columns: Array  # cell, column
-    values: Array  # cell, column, row
-
-    def of(self, values: Array) -> Array:
-        """Values for each row (the last axis), by cell and row."""
-        return values[..., self.rows].reshape(*values.shape[:-1], len(self.columns), -1)
-
-    def put(self, target: Array, values: Array) -> None:
-        """Set the rows (the first axis) from values by cell and row."""
-        target[self.rows] = values if len(self.columns) > 1 else values[0]
-
-    def times(self, coefficients: Array) -> Array:
-        """X times the coefficients, by cell and row."""
-        return (coefficients[self.columns][:, None] @ self.values)[:, 0]
-
-
-class _Products:
-    """X'WX and X'Wy, added up piece by piece."""
-
-    def __init__(self, size: int) -> None:
-        self.gram, self.moments = np.zeros((size, size)), np.zeros(size)
-
-    def add(self, piece: Piece, weights: Array | None, y: Array | None = None) -> None:
-        """The weights and y are by cell and row."""
-        _, columns, values = piece
-        # Without the copy numpy calls BLAS's symmetric product, which is slow on so few rows.
-        weighted = values.copy() if weights is None else values * weights[:, None]
-        entries = len(self.gram) * columns[:, :, None] + columns[:, None]
-        np.add.at(self.gram.reshape(-1), entries.ravel(), (weighted @ values.swapaxes(1, 2)).ravel())
-        if y is not None:
-            np.add.at(self.moments, columns, (weighted @ y[:, :, None])[:, :, 0])
-
-
-def _runs(bounds: Array, group_starts: Array, step: int) -> Iterator[tuple[Array, Selection]]:
-    """Cells with their rows, at most `step` at a time. Small cells of one size and group go together."""
-    sizes = np.diff(bounds)
-    is_small = sizes <= min(_SMALL_CELL, step)
-    for cell in np.flatnonzero(~is_small):
-        for start in range(bounds[cell], bounds[cell + 1], step):
-            yield np.array([cell]), slice(start, min(start + step, bounds[cell + 1]))
-    small = np.flatnonzero(is_small & (sizes > 0))
-    kinds = np.searchsorted(group_starts, small, side="right") * (_SMALL_CELL + 1) + sizes[small]
-    for kind in np.unique(kinds):
-        alike, size = small[kinds == kind], kind % (_SMALL_CELL + 1)
-        for start in range(0, len(alike), step // size):
-            cells = alike[start : start + step // size]
-            rows = bounds[cells, None] + np.arange(size)
-            yield cells, rows if len(cells) > 1 else slice(rows[0, 0], rows[0, -1] + 1)
 
 
 class BinnedDesign(Design):
@@ -79,7 +22,6 @@ class BinnedDesign(Design):
     def __init__(self, layout: Layout, rows: Rows, derivs: Sequence[Orders] | None = None) -> None:
         super().__init__(layout, rows)
         self._derivs = derivs or [(0,) * len(x) for x in rows.x]
-        self.width = layout.width
         self._kept: list[Piece] | None = None
 
     @property
@@ -88,13 +30,13 @@ class BinnedDesign(Design):
         return self
 
     @cached_property
-    def _runs(self) -> list[tuple[Array, Selection]]:
-        cells, ncells = self.cells(0) if self.layout.slots else (np.zeros(len(self.rows), dtype=int), 1)
-        order = None if (cells[1:] >= cells[:-1]).all() else np.argsort(cells, kind="stable")
-        bounds = np.searchsorted(cells, np.arange(ncells + 1), sorter=order)
-        group_starts = self.layout.slots[0].family.first_cells if self.layout.slots else np.zeros(1)
-        runs = _runs(bounds, group_starts, max(_PIECE_ELEMENTS // self.width, 1024))
-        return [(cells, run if order is None else order[run]) for cells, run in runs]
+    def _plan(self) -> Plan:
+        return Plan.of(self)
+
+    @property
+    def width(self) -> int:
+        """The columns of a piece."""
+        return self.original._plan.width
 
     def pieces(self) -> Iterable[Piece]:
         if self._kept is None and self.width * len(self.rows) <= _KEPT_ELEMENTS:
@@ -102,29 +44,29 @@ class BinnedDesign(Design):
         return self._computed_pieces() if self._kept is None else self._kept
 
     def _computed_pieces(self) -> Iterator[Piece]:
-        return (self._piece(cells, rows) for cells, rows in self._runs)
+        return (self._piece(cells, rows) for cells, rows in self._plan.runs)
 
-    def _piece(self, cells: Array, rows: Selection) -> Piece:
-        flat = rows if isinstance(rows, slice) else rows.ravel()
-        controls, done = self.rows.controls[:, flat], 0
-        columns = np.empty((len(cells), self.width), dtype=np.intp)
+    def _piece(self, cells: dict[int, Array], rows: Selection) -> Piece:
+        flat, count = rows if isinstance(rows, slice) else rows.ravel(), len(cells[0])
+        controls, done = taken(self.rows.controls, flat), 0
+        columns = np.empty((count, self.width), dtype=np.intp)
         values = np.empty((self.width, controls.shape[1]))
         for (term, family), start in zip(self.layout.slots, self.layout.starts):
-            x, by, deriv = self.rows.x[term][:, flat], self.rows.by[term], self._derivs[term]
-            if term == 0:
-                own, part = family.columns[cells], family.in_cells(x, cells, deriv)
+            x, by, deriv = taken(self.rows.x[term], flat), self.rows.by[term], self._derivs[term]
+            if term in cells:
+                own, part = family.columns[cells[term]], family.in_cells(x, cells[term], deriv)
             else:
                 own = np.arange(family.size)
                 part = family.matrix(x, None if by is None else by[flat], deriv).toarray().T
             if family.times is not None:
-                part = part * self.rows.partners[family.times][:, flat]
+                part = part * taken(self.rows.partners[family.times], flat)
             columns[:, done : done + len(part)], values[done : done + len(part)] = start + own, part
             done += len(part)
         columns[:, done:], values[done:] = self.layout.controls, controls
-        return Piece(rows, columns, values.reshape(self.width, len(cells), -1).swapaxes(0, 1))
+        return Piece(rows, columns, values.reshape(self.width, count, -1).swapaxes(0, 1))
 
     def gram(self, weights: Array | None) -> Array:
-        total = _Products(self.layout.size)
+        total = Products(self.layout.size)
         for piece in self.pieces():
             total.add(piece, None if weights is None else piece.of(weights))
         return total.gram
@@ -139,7 +81,7 @@ class BinnedDesign(Design):
         return piece.of(self.y), None if self.weights is None else piece.of(self.weights)
 
     def normal_equations(self) -> tuple[Array, Array]:
-        total = _Products(self.layout.size)
+        total = Products(self.layout.size)
         for piece in self._pieces_for_one_use():
             y, weights = self.outcome_in(piece)
             total.add(piece, weights, y)
@@ -209,7 +151,7 @@ class BinnedDesign(Design):
 
     def has_sparse_sums(self, count: int) -> bool:
         """Whether the sums by so many codes would be mostly zeros."""
-        return count * self.layout.size > max(self.width * len(self.rows), _PIECE_ELEMENTS)
+        return count * self.layout.size > max(self.width * len(self.rows), PIECE_ELEMENTS)
 
     def sums_by(self, codes: Array, count: int, values: Array) -> Matrix:
         if self.has_sparse_sums(count):

@@ -31,6 +31,11 @@ def by_runs(function: Callable[[slice], Array], count: int) -> Array:
     return result
 
 
+def taken(values: Array, rows: Selection) -> Array:
+    """Some rows (the last axis), by a slice or their positions. `take` is quicker than indexing."""
+    return values[..., rows] if isinstance(rows, slice) or values.ndim == 1 else values.take(rows, axis=-1)
+
+
 def sorting_order(values: Array) -> Array:
     """np.argsort, several times faster on long arrays.
 
@@ -130,14 +135,14 @@ class Rows:
     def take(self, rows: Selection) -> "Rows":
         """Some of the rows, in their order."""
 
-        def taken(value: Any) -> Any:
+        def part(value: Any) -> Any:
             if isinstance(value, tuple):
-                return tuple(map(taken, value))
+                return tuple(map(part, value))
             if isinstance(value, dict):
-                return {key: taken(each) for key, each in value.items()}
+                return {key: part(each) for key, each in value.items()}
             return np.ascontiguousarray(value[..., rows]) if isinstance(value, np.ndarray) else value
 
-        return Rows(**{name: taken(value) for name, value in vars(self).items()})
+        return Rows(**{name: part(value) for name, value in vars(self).items()})
 
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights

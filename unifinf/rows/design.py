@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -41,10 +41,9 @@ class Layout:
     def size(self) -> int:
         return int(self.starts[-1]) + self.ncontrols
 
-    @property
-    def width(self) -> int:
-        """The columns that one row is given: the first term's within a cell, and all the others."""
-        each = [slot.family.columns.shape[1] if slot.term == 0 else slot.family.size for slot in self.slots]
+    def width_within(self, terms: Container[int] = (0,)) -> int:
+        """The columns that one row is given: those of some terms within a cell, and all the others."""
+        each = [family.columns.shape[1] if term in terms else family.size for term, family in self.slots]
         return sum(each) + self.ncontrols
 
     @cached_property
@@ -132,6 +131,11 @@ class Design(ABC):
     def within(self, values: Array) -> Array:
         """Further variables (a row each), with any effects absorbed as they were from the regressors."""
         return values
+
+    @property
+    def each_weight(self) -> Array:
+        """The weights, or ones that take no memory."""
+        return np.broadcast_to(1.0, len(self.rows)) if self.weights is None else self.weights
 
     def weighted(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights

@@ -93,7 +93,7 @@ class Effects:
         if groups is None:
             return self._spread_of_one_group
         holder = self.within(groups)[0]
-        return self._spread(holder, _holders(self.codes[holder], self.counts[holder], groups))
+        return self._spread(holder, np.asarray(_holders(self.codes[holder], self.counts[holder], groups)))
 
     @cached_property
     def _spread_of_one_group(self) -> Sparse:

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from unifinf._typing import Array
-from unifinf.rows.binned import BinnedDesign, Piece
+from unifinf.rows.binned import BinnedDesign
+from unifinf.rows.pieces import Piece
 
 
 class WorkingDesign(BinnedDesign):
@@ -21,7 +22,7 @@ class WorkingDesign(BinnedDesign):
     def __init__(
         self, raw: BinnedDesign, working: Callable[[Piece], tuple[Array, Array]], gives_variance: bool = False
     ) -> None:
-        self.layout, self.rows, self.width = raw.layout, raw.rows, raw.width
+        self.layout, self.rows = raw.layout, raw.rows
         self._raw, self._working, self._gives_variance = raw.original, working, gives_variance
 
     @property

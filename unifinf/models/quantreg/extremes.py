@@ -69,17 +69,20 @@ def quantile_warnings(fit: SeriesFit, data: PreparedSample) -> list[str]:
 
 def _tied_share(estimate: QuantileEstimate, data: PreparedSample) -> float:
     """How often a row near the quantile has the very outcome of a neighbour in x."""
-    rows = estimate.rows
-    is_first = np.zeros(len(rows), dtype=bool)
-    # The copies that frequency weights make are no ties.
-    is_first[data.sample.distinct_rows if isinstance(data, InMemorySample) else slice(None)] = True
-    y, is_near = (each[is_first[rows.order]] for each in (rows.y, estimate.errors.is_near))
+    rows, distinct = (
+        estimate.rows,
+        data.sample.distinct_rows if isinstance(data, InMemorySample) else slice(None),
+    )
+    if not isinstance(distinct, slice):  # the copies that frequency weights make are no ties
+        distinct = np.isin(rows.order, distinct)
+    x, y, is_near = (each[distinct] for each in (rows.x[0][0], rows.y, estimate.errors.is_near))
     if not is_near.any():
         return 0.0
     # Rows with one value of x may come sorted by the outcome, so such neighbours are drawn at random.
-    x, places = rows.x[0][0][is_first[rows.order]], np.flatnonzero(is_near)[:: int(is_near.sum()) // 5000 + 1]
-    runs = np.cumsum(np.r_[0, np.diff(x) != 0])
-    low, high = np.searchsorted(runs, runs[places]), np.searchsorted(runs, runs[places], side="right")
+    places = np.flatnonzero(is_near)[:: int(is_near.sum()) // 5000 + 1]
+    bounds = np.flatnonzero(np.r_[True, x[1:] != x[:-1], True])
+    after = np.searchsorted(bounds, places, side="right")
+    low, high = bounds[after - 1], bounds[after]
     others = np.random.default_rng(0).integers(
         np.maximum(low - 10, 0), np.minimum(high + 10, len(y)), (10, len(low))
     )
