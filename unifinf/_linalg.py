@@ -32,6 +32,14 @@ def indicator(codes: Array, count: int, values: Array | None = None) -> Sparse:
     return rows_to_csr(entries[:, None], codes[:, None], count).T.tocsr()
 
 
+def rows_times(factors: Array, matrix: Sparse) -> Sparse:
+    """A dense or a CSR matrix, with each row multiplied by its factor."""
+    if not sparse.issparse(matrix):
+        return factors[:, None] * matrix
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def side_by_side(matrices: list[Sparse]) -> Sparse:
     """CSR matrices with equally many rows, as one."""
     return sparse.csr_array(matrices[0] if len(matrices) == 1 else sparse.hstack(matrices, "csr"))
@@ -110,6 +118,23 @@ def first_dependent(gram: Array, tolerance: float) -> tuple[Array, int | None]:
         root, failed_at = linalg.lapack.dpotrf(gram, lower=True)
     small = np.flatnonzero(np.diag(root)[: failed_at - 1 if failed_at else None] ** 2 < tolerance)
     return root, int(small[0]) if len(small) else (failed_at - 1 if failed_at else None)
+
+
+def banded_residuals(matrix: Sparse, y: Array) -> tuple[Array, int]:
+    """Those of least squares on columns that meet only their neighbours, as splines do, and the rank.
+
+    A ridge keeps the factor regular where columns are dependent, and refinement undoes its error.
+    """
+    gram = sparse.triu(matrix.T @ matrix, format="coo")
+    scale, lags = np.sqrt(np.maximum(gram.diagonal(), 1e-300)), gram.col - gram.row
+    bands = np.zeros((lags.max(initial=0) + 1, len(scale)))
+    bands[lags, gram.row] = gram.data / scale[gram.row] / scale[gram.col]
+    bands[0] += 1e-13
+    root = linalg.cholesky_banded(bands, lower=True)
+    for _ in range(4):
+        y = y - matrix @ (linalg.cho_solve_banded((root, True), matrix.T @ y / scale) / scale)
+    # A column that earlier ones explain has a pivot of about the root of the ridge.
+    return y, int(np.count_nonzero(root[0] > 1e-5))
 
 
 def triangular_inverse(lower: Array) -> Array:

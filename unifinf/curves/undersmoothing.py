@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
-from unifinf._linalg import inverse_root
+from unifinf._linalg import banded_residuals, inverse_root, rows_times
 from unifinf._typing import Array
 from unifinf.basis.terms import Term
 from unifinf.covariance.dependence import Dependence
@@ -141,7 +141,7 @@ class _CubicPilot:
         for group, run in enumerate(local.strips.by_group()):
             (marginal,), columns = term.marginals[group], self.fit.layout.columns(number, group)
             x = np.clip(x_sums[run] / weights[run], marginal.low, marginal.high)
-            basis = _dense_basis(term.of_group(group), x)
+            basis = term.of_group(group).family.matrix(x[None], None, (0,)).toarray()
             y = basis @ self.fit.coefficients[columns] + scores[run] / mass[run]
             noise, shares = np.maximum(local.variance[run], 1e-300), rows[run] / rows[run].sum()
             effect = self._design_effect(columns, basis, mass[run], variance[run])
@@ -194,10 +194,6 @@ def _strip_sums(
     return tuple(found)
 
 
-def _dense_basis(term: Term, x: Array) -> Array:
-    return term.family.matrix(x[None], None, (0,)).toarray()
-
-
 @dataclass(frozen=True, eq=False)
 class _MisfitTest:
     """F tests of one group's curve on some bins, against the same on twice and four times as many."""
@@ -211,12 +207,10 @@ class _MisfitTest:
     def _fit(self, nbins: int) -> tuple[float, int]:
         """The sum of squares and the rank of the fit to the strips, weighted by their precision."""
         if nbins not in self._fits:
-            root = self.means.variance**-0.5
-            basis = _dense_basis(self.center(self.term.binned([nbins])), self.means.x) * root[:, None]
-            basis /= np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
-            y = self.means.y * root
-            coefficients, _, rank, _ = linalg.lstsq(basis, y, 1e-9, lapack_driver="gelsy")
-            self._fits[nbins] = float(np.sum((y - basis @ coefficients) ** 2)), rank
+            root, family = self.means.variance**-0.5, self.center(self.term.binned([nbins])).family
+            basis = rows_times(root, family.matrix(self.means.x[None], None, (0,)))
+            resid, rank = banded_residuals(basis, self.means.y * root)
+            self._fits[nbins] = float(resid @ resid), rank
         return self._fits[nbins]
 
     def _pvalue(self, nbins: int, finer: tuple[float, int]) -> float:

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from unifinf._checks import check_size
-from unifinf._linalg import dense, outer_sum, scaled_eigh
+from unifinf._linalg import dense, outer_sum, rows_times, scaled_eigh
 from unifinf._typing import Array, Sparse
 from unifinf.rows.binned import BinnedDesign
 from unifinf.rows.design import Design
-from unifinf.rows.effects import Effects, rows_times
+from unifinf.rows.effects import Effects
 
 _BLOCK_ELEMENTS = 2**16
 # Sums by level are dense up to this many numbers, even if most are zeros: BLAS more than makes up for them.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from unifinf._linalg import indicator, rows_to_csr, side_by_side
+from unifinf._linalg import indicator, rows_times, rows_to_csr, side_by_side
 from unifinf._typing import Array, Selection, Sparse
 from unifinf.rows.schur import SchurComplement
 
@@ -186,11 +186,3 @@ def _holders(levels: Array, count: int, labels: Array) -> Array | None:
         if (holders[levels[rows]] != labels[rows]).any():
             return None
     return holders
-
-
-def rows_times(factors: Array, matrix: Sparse) -> Sparse:
-    """A dense or a CSR matrix, with each row multiplied by its factor."""
-    if not sparse.issparse(matrix):
-        return factors[:, None] * matrix
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
