@@ -13,6 +13,7 @@ from unifinf.exceptions import InferenceWarning, warn
 
 # Above this many rows a covariance is worth trying Cholesky's root on.
 _LARGE = 128
+_RIDGE = 1e-13
 
 
 def dense(matrix: Matrix) -> Array:
@@ -129,12 +130,11 @@ def banded_residuals(matrix: Sparse, y: Array) -> tuple[Array, int]:
     scale, lags = np.sqrt(np.maximum(gram.diagonal(), 1e-300)), gram.col - gram.row
     bands = np.zeros((lags.max(initial=0) + 1, len(scale)))
     bands[lags, gram.row] = gram.data / scale[gram.row] / scale[gram.col]
-    bands[0] += 1e-13
+    bands[0] += _RIDGE
     root = linalg.cholesky_banded(bands, lower=True)
     for _ in range(4):
         y = y - matrix @ (linalg.cho_solve_banded((root, True), matrix.T @ y / scale) / scale)
-    # A column that earlier ones explain has a pivot of about the root of the ridge.
-    return y, int(np.count_nonzero(root[0] > 1e-5))
+    return y, int(np.count_nonzero(linalg.eigvals_banded(bands, lower=True) > 2 * _RIDGE))
 
 
 def triangular_inverse(lower: Array) -> Array:

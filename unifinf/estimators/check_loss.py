@@ -22,6 +22,9 @@ from unifinf.rows.blocks import InMemory, Rows, Source, only_block
 from unifinf.rows.design import Design, Layout, Slot
 from unifinf.rows.problem import Problem
 
+# The solver cannot tell apart residuals that differ by this share of the average one.
+_ROUNDING = 1e-7
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QuantileEstimate(Estimate):
@@ -52,7 +55,7 @@ class CheckLoss(NonlinearEstimator):
         bread, rank = Identification(problem, layout, InMemory(lambda: design), gram).bread(terms)
         coefficients, scores = optimum(design, free, q, design.leverage(bread))
         resid, weights = design.residuals(coefficients), design.each_weight
-        errors = ErrorLaw.of(q, terms, rows, resid, _off_the_fit(resid, rank), is_iid=self.is_iid)
+        errors = ErrorLaw.of(q, terms, rows, resid, _off_the_fit(rows, resid, rank), is_iid=self.is_iid)
         scores *= errors.sparsity  # made the working outcome in place
         scores /= weights
         scores += rows.y
@@ -90,14 +93,15 @@ class CheckLoss(NonlinearEstimator):
         rows, layout, coefficients = solved.sample, solved.design.layout, solved.optimum.coefficients
         sample = BinnedDesign(layout, rows)
         resid = sample.residuals(coefficients)
-        is_seen = _off_the_fit(resid, math.ceil(rank * len(rows) / problem.nobs))
+        is_seen = _off_the_fit(rows, resid, math.ceil(rank * len(rows) / problem.nobs))
         errors = ErrorLaw.of(self.q, terms, rows, resid, is_seen, is_iid=self.is_iid)
         scale = fitted_scale(terms, rows, resid, is_seen, self.is_iid)
         if len(rows) == problem.nobs:
             return errors, of_all_rows(errors, scale, rows, len(terms[0].marginals))
         window = Window(self.q, problem.nobs - rank)
         histograms = Histograms.planned(window, terms[0], sample, coefficients, scale)
-        unseen = solved.design.rows.take(~_off_the_fit(solved.design.residuals(coefficients), rank))
+        near = solved.design.rows
+        unseen = near.take(~_off_the_fit(near, solved.design.residuals(coefficients), rank))
         return of_histograms(
             errors, window, histograms, raw, BinnedDesign(layout, unseen), terms[0], self.is_iid
         )
@@ -115,12 +119,28 @@ def _score_variance(q: float, rows: Rows) -> Array:
     return np.broadcast_to(q * (1 - q) * (1 if rows.weights is None else rows.weights**2), len(rows))
 
 
-def _off_the_fit(resid: Array, rank: int) -> Array:
-    """All rows but those that the fit interpolates, one for each coefficient."""
+def _off_the_fit(rows: Rows, resid: Array, rank: int) -> Array:
+    """All rows but those that the fit interpolates, one for each coefficient.
+
+    With heaped values more rows lie on the fit. Those left out are then spread evenly among them, in the
+    order of their values, so that neither rounding nor the order of the data decides.
+    """
     result, sizes = np.ones(len(resid), dtype=bool), np.abs(resid)
+    rounding = _ROUNDING * sizes.mean()
     # The least of all are within the least of any part.
-    near = np.flatnonzero(sizes <= np.partition(sizes[: 1000 * rank], rank - 1)[rank - 1])
-    result[near[np.argpartition(sizes[near], rank - 1)[:rank]]] = False
+    near = np.flatnonzero(sizes <= np.partition(sizes[: 1000 * rank], rank - 1)[rank - 1] + rounding)
+    beyond = sizes[near] - np.partition(sizes[near], rank - 1)[rank - 1]
+    nearer, tied = near[beyond < -rounding], near[np.abs(beyond) <= rounding]
+    few, count = rows.take(tied), rank - len(nearer)
+    keys = [
+        *(by for by in few.by if by is not None),
+        *np.vstack(few.x),
+        few.y,
+        *few.controls,
+        few.weighted(few.y),
+    ]
+    chosen = np.lexsort(keys[::-1])[(2 * np.arange(count) + 1) * len(tied) // (2 * count)]
+    result[nearer] = result[tied[chosen]] = False
     return result
 
 

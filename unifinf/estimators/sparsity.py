@@ -43,7 +43,8 @@ class ErrorLaw:
         scale = fitted_scale(terms, rows, resid, is_seen, is_iid)(rows)
         errors = resid[is_seen]
         errors /= scale[is_seen]
-        window, ordered = Window(q, len(errors)), np.sort(errors[:: len(errors) // 200_000 + 1])
+        window, stride = Window(q, len(errors)), len(errors) // 200_000 + 1
+        ordered = np.sort(errors)[stride // 2 :: stride].copy()
         overall, (low, high) = window.quotient(ordered), np.quantile(ordered, window.levels)
         is_near = (resid >= low * scale) & (resid <= high * scale)
         changes = np.flatnonzero(np.diff(() if rows.by[0] is None else rows.by[0])) + 1
@@ -133,7 +134,10 @@ def fitted_scale(
     if is_iid:
         return _ones
     layout = Layout(slots([_linear(term) for term in terms]), len(rows.controls))
-    chosen = np.flatnonzero(is_seen)[:: len(resid) // _ROWS_FOR_SCALE + 1]
+    # Where x is heaped, the order of the data would decide which rows a subsample has.
+    x = rows.x[0][0]
+    is_heaped = np.count_nonzero(x[1:] == x[:-1]) > 0.001 * len(x)
+    chosen = np.flatnonzero(is_seen)[:: 1 if is_heaped else len(resid) // _ROWS_FOR_SCALE + 1]
     design, sizes = BinnedDesign(layout, replace(rows.take(chosen), weights=None)), np.abs(resid[chosen])
     if not (sizes > 0).any():
         return _ones

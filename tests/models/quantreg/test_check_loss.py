@@ -142,3 +142,17 @@ def test_a_tail_quantile_reaches_further_from_the_median(q):
     band = uif.quantreg("y ~ s(x)", {"x": x, "y": x + error}).fit(q=q).band(trim=0.2, nsims=500).to_frame()
     ratio = np.median((band["upper"] - band["center"]) / (band["center"] - band["lower"]))
     assert np.sign(q - 0.5) * np.log(ratio) > 0.06
+
+
+@pytest.mark.filterwarnings("ignore::unifinf.InferenceWarning")
+@pytest.mark.parametrize("nobs", [3000, 60_000])
+def test_the_order_of_heaped_rows_does_not_move_the_band(nobs):
+    """More rows than coefficients lie on the fit, and in the larger sample a subsample would differ."""
+    rng = np.random.default_rng(0)
+    x = rng.integers(20, 60, nobs)
+    data = pd.DataFrame({"x": x, "y": np.round(np.sqrt(x) * rng.lognormal(size=nobs))})
+    first, second = (
+        uif.quantreg("y ~ s(x, nbins=4)", rows).fit(q=0.75).band().to_frame()
+        for rows in (data, data.sample(frac=1, random_state=0))
+    )
+    assert_allclose(first["upper"] - first["lower"], second["upper"] - second["lower"], rtol=1e-3)

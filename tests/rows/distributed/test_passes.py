@@ -126,3 +126,10 @@ def test_pandas_data_do_not_load_dask():
         ".fit(); sys.exit('dask' in sys.modules or 'unifinf.distributed' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_mostly_empty_matrix_travels_by_its_entries():
+    matrix = np.diag(np.arange(1000.0))
+    task = tasks.remote(lambda vector: matrix @ vector)(np.ones(1000))
+    assert len(pickle.dumps(task)) < matrix.nbytes / 100
+    np.testing.assert_array_equal(task.compute(scheduler="synchronous"), np.arange(1000.0))
