@@ -1,5 +1,6 @@
 """Uniform inference on curves: estimates, bands that cover the whole curve, and tests of its shape."""
 
+from unifinf import _former  # noqa: F401
 from unifinf._version import __version__
 from unifinf.exceptions import DataWarning, InferenceWarning, UnifinfWarning
 

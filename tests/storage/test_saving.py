@@ -19,6 +19,7 @@ import unifinf as uif
 from tests import fits
 from tests.fits import figures
 from tests.simulated import panel
+from tests.storage import unfitted
 from unifinf.storage import files
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1"
@@ -62,6 +63,17 @@ def test_pickles_of_the_first_release_still_open():
         assert_allclose(figures(found[model]), expected[model], rtol=1e-6)
     assert "Series Regression Results" in found["summary"].as_text()
     assert isinstance(found["linearity"], uif.LinearityTest) and "is linear" in repr(found["linearity"])
+
+
+@pytest.mark.filterwarnings("ignore::unifinf.UnifinfWarning")
+def test_unfitted_models_of_the_first_release_still_fit():
+    found = pickle.loads((FORMAT_1.parent / "pickles" / "unfitted-0.1.0.pickle").read_bytes())
+    for name, model in unfitted.models().items():
+        old, new = found[name].fit(), model.fit()
+        assert old.summary().as_text() == new.summary().as_text()
+        assert_allclose(pickle.loads(pickle.dumps(old)).params, new.params)
+    assert_allclose(found["propensity"].predict(unfitted.data()), new.predict(unfitted.data()))
+    assert old.granger_test(controls="x").pvalue == pytest.approx(new.granger_test(controls="x").pvalue)
 
 
 def test_results_cross_processes(monkeypatch, request):

@@ -141,7 +141,7 @@ def decode(data: Any, arrays: list[Array]) -> Any:
     return arrays[parts[0]] if tag == "array" else _DECODERS[tag](*parts)
 
 
-def _record(tag: str, fields: dict[str, Any]) -> object:
+def record(tag: str, fields: dict[str, Any]) -> object:
     """Fields that a later format added take their defaults, and frequencies this pandas' names."""
     if tag == "step" and fields["alias"] is not None:
         fields["alias"] = (period_alias if fields["unit"] == "period" else offset_alias)(fields["alias"])
@@ -169,7 +169,7 @@ _DECODERS: dict[str, Callable[..., object]] = {
     "index": lambda parts, names: _INDEXES[parts[0]](*parts[1:]).set_names(names),
     "series": lambda values, index: pd.Series(values, index),
     "frame": lambda columns, index: pd.DataFrame({k: v.array for k, v in columns.items()}, index=index),
-    "record": _record,
+    "record": record,
     "interval": pd.Interval,
     "single": lambda index: index[0],
     "date": datetime.date.fromisoformat,

@@ -51,6 +51,8 @@ class DynamicPanel(RegressionModel):
 
     _dataset: Dataset | None = None
 
+    _predetermined: Sequence[str] = ()  # which pickles of version 0.1.0 lack
+
     def __init__(
         self,
         formula: str,
