@@ -40,3 +40,10 @@ def test_no_name_means_two_things():
 def test_the_paths_of_the_first_release_still_import(path):
     module, _, name = path.rpartition(".")
     assert getattr(importlib.import_module(module), name) is getattr(uif, name)
+
+
+def test_a_panels_results_still_count_as_those_of_a_series():
+    assert issubclass(uif.PanelResults, uif.SeriesResults)
+    assert [
+        name for name in dir(uif.SeriesResults) if name[0] != "_" and not hasattr(uif.PanelResults, name)
+    ] == []

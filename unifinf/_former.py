@@ -19,6 +19,8 @@ from unifinf.data.formulas.namespace import Namespace
 from unifinf.data.frames.columns import Labels, as_numbers
 from unifinf.models.causality.policy_data import PolicyData, PolicyReader
 from unifinf.models.causality.results import _on_new_data
+from unifinf.models.panel import PanelResults
+from unifinf.models.series import SeriesResults
 from unifinf.models.trend.time_series import TimeSeries
 from unifinf.storage.codec import RECORDS, record
 
@@ -103,6 +105,8 @@ _MODULES: dict[str, tuple[str | None, dict[str, Any]]] = {
     "design.terms": (None, _inert("SmoothCall", "Terms")),
     "design.timeline": (None, _records("Step", "Timeline") | _inert("Calendar")),
 }
+
+SeriesResults.register(PanelResults)  # they were its subclass, and still have its methods
 
 for _name, (_model, _contents) in _MODULES.items():
     _module = sys.modules[f"unifinf.{_name}"] = ModuleType(f"unifinf.{_name}")

@@ -65,6 +65,16 @@ def test_surface():
     ]
 
 
+def test_a_surface_without_its_band_is_contours_alone():
+    res = uif.series("I(y - y.mean()) ~ s(x, z, degree=1, nbins=2)", DATA).fit()
+    marked, plain = (res.plot(band=band).axes[0] for band in (True, False))
+    assert len(plain.collections) < len(marked.collections)
+    assert ["uniform band" in " ".join(t.get_text() for t in ax.texts) for ax in (marked, plain)] == [
+        True,
+        False,
+    ]
+
+
 WITHOUT_MATPLOTLIB = """
 import sys
 import unifinf as uif

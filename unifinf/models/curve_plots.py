@@ -75,7 +75,7 @@ class CurvePlots(ABC):
         term : str or int, optional
             Which smooth term. By default each has a panel.
         band : bool
-            With False only the lines are drawn, which suits many groups or quantiles.
+            With False only the lines or contours are drawn, which suits many groups or quantiles.
         pointwise : bool, optional
             Also draw the pointwise intervals. By default, if there is only one curve.
         rug : bool, optional

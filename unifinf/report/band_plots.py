@@ -58,7 +58,7 @@ def plot_band(
             "pass a grid that holds the other variables at one value each."
         )
     if ndim == 2:
-        return plot_surface(ax, band, look, marks.notes)
+        return plot_surface(ax, band, look, marks.notes, shaded)
     chart = Chart(band, ax, look, marks.notes)
     if shaded:
         chart.set_view([*map(view.band_heights, chart.visible), *marks.heights()])

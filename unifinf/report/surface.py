@@ -23,8 +23,10 @@ if TYPE_CHECKING:
 _MOST_EXCESS = 3.0
 
 
-def plot_surface(ax: Axes | None, band: ShownBand, look: Look, notes: Sequence[str]) -> Figure:
-    """Filled contours of the estimate: blank where the band is too wide, and hatched where it holds zero."""
+def plot_surface(
+    ax: Axes | None, band: ShownBand, look: Look, notes: Sequence[str], marks_band: bool
+) -> Figure:
+    """Filled contours of the estimate. The band marks them: blank if too wide, hatched if it holds zero."""
     frame = band.frame[~band.frame.index.duplicated()].sort_index()
     table = frame["center"].unstack(0)
     if table.isna().any(axis=None):
@@ -42,10 +44,10 @@ def plot_surface(ax: Axes | None, band: ShownBand, look: Look, notes: Sequence[s
     # How far zero lies inside the band.
     margin = np.clip(np.minimum(-lower, upper), -np.ptp(levels), np.ptp(levels))
     words = []
-    if (margin[shown] > 0).any():
+    if marks_band and (margin[shown] > 0).any():
         ax.contourf(x, y, refined(margin), levels=[0, 2 * np.ptp(levels)], colors="none", hatches=["///"])
         words.append("hatched: " + ("holds zero" if np.isfinite(upper[shown]).all() else "unbounded"))
-    if not shown.all():  # painted over, since masking would follow the cells of the grid
+    if marks_band and not shown.all():  # painted over, since masking would follow the cells of the grid
         ax.contourf(x, y, refined(excess), levels=[0, 2 * _MOST_EXCESS], colors=[ax.get_facecolor()])
         words.append("blank: too wide to inform")
     plots.label_axes(ax, frame.index.names[0], frame.index.names[1], look)
@@ -56,7 +58,7 @@ def plot_surface(ax: Axes | None, band: ShownBand, look: Look, notes: Sequence[s
         if limits is not None:
             setter(*limits_on(index, limits))
     key = f"{plots.level(band.alpha)} uniform band, {'; '.join(words) or 'excludes zero throughout'}."
-    if text := " ".join([key] * look.legend + list(notes)):
+    if text := " ".join([key] * (look.legend and marks_band) + list(notes)):
         plots.footnote(ax, text)
     return plots.figure_of(ax)
 
