@@ -8,6 +8,7 @@ import numpy as np
 
 from unifinf._typing import Array
 from unifinf.estimators.estimate import FittedBlock
+from unifinf.rows.blocks import runs
 from unifinf.rows.strips import Placement, Strips
 
 # A neighbourhood has 2 sqrt(n) rows, within these limits.
@@ -174,9 +175,11 @@ class LocalVariance:
 
     def of_rows(self, block: FittedBlock) -> Array:
         """The variance of each row's score."""
-        variance, weights = self.variance[self.strips.place(block.rows).codes], block.design.weights
+        variance, weights = self.strips.place(block.rows).of_rows(self.variance), block.design.weights
         a, b = self.of_weight
-        return variance if weights is None else variance * weights * (a * weights + b)
+        for run in () if weights is None else runs(len(variance)):
+            variance[run] *= block.weights[run] * (a * block.weights[run] + b)
+        return variance
 
 
 class KnownVariance(LocalVariance):

@@ -5,8 +5,9 @@ The instruments are further columns of one binned design, so no matrix of rows b
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -92,6 +93,7 @@ class InstrumentedSeries:
 
     exclusions: Exclusions  # in the order of the problem's rows
     is_endogenous: Array  # for each control
+    _controls: WeakKeyDictionary[Rows, Array] = field(default_factory=WeakKeyDictionary)
 
     @cached_property
     def _instruments(self) -> list[tuple[Smooth, Term]]:
@@ -113,6 +115,12 @@ class InstrumentedSeries:
         numbers, columns, _ = np.split(linear := _standardized(each.linear), parts)
         return [linear, columns, numbers]
 
+    def _with_instruments(self, rows: Rows) -> Array:
+        """The controls, and the instruments that are columns. Fits with any bins share these."""
+        if rows not in self._controls:
+            self._controls[rows] = np.vstack([rows.controls, *self._standardized_instruments[1:]])
+        return self._controls[rows]
+
     def _splines(self, nbins: int, degree: int) -> list[Term]:
         """For a curve of these bins and degree. Several instruments share the bins between them."""
         found = []
@@ -133,10 +141,10 @@ class InstrumentedSeries:
     def _widened(self, problem: Problem, terms: Sequence[Term]) -> tuple[Rows, list[Slot]]:
         """The rows with the instruments among their variables and controls, and the instruments' slots."""
         rows, exclusions, added = only_block(problem.source), self.exclusions, list[Slot]()
-        as_given, columns, numbers = self._standardized_instruments
+        as_given, columns, _ = self._standardized_instruments
         linear = {f"instrument {k}": each[None] for k, each in enumerate(as_given)}
         x, by, partners = list(rows.x), list(rows.by), {**rows.partners, **linear}
-        controls = [*rows.controls, *columns, *numbers]
+        products: list[Array] = []
 
         def add_splines(nbins: int, degree: int, groups: Array | None, count: int, times: str | None) -> None:
             for (smooth, _), spline in zip(self._instruments, self._splines(nbins, degree)):
@@ -153,13 +161,15 @@ class InstrumentedSeries:
                     )
                     members = np.ones((1, 1)) if groups is None else groups == np.arange(count)[:, None]
                     factors = members * (1 if times is None else partners[times])
-                    controls += [each * factor for each in columns for factor in factors] * (factors.size > 1)
+                    products += [each * factor for each in columns for factor in factors] * (factors.size > 1)
                 elif times != term.spec.times:
                     added.append(Slot(number, GroupedBasis(term.bases, times)))
         if not any(exclusions.is_endogenous(*term.spec.variables) for term in terms):
             add_splines(1, 2, None, 1, None)
             del added[len(added) - len(exclusions.numbers) :]  # without a curve to fit, a number is a line
-        wide = np.array(controls) if len(controls) > len(rows.controls) else rows.controls
+        wide = (
+            np.vstack([self._with_instruments(rows), *products]) if products else self._with_instruments(rows)
+        )
         return replace(rows, x=tuple(x), by=tuple(by), controls=wide, partners=partners), added
 
     def _space(self, problem: Problem, terms: Sequence[Term]) -> InstrumentSpace:

@@ -90,7 +90,8 @@ def _joint_cells(design: Design) -> tuple[Array, dict[int, int]]:
     cells, cutting = design.cells(0)[0] if counts else np.zeros(nrows, dtype=int), {0: counts.pop(0, 1)}
     for term, count in counts.items():
         if max(count, cutting[0]) * _ROWS_TO_CUT <= nrows and count * math.prod(cutting.values()) <= nrows:
-            joint = cells * count + design.cells(term)[0]
+            joint = design.cells(term)[0]
+            joint += count * cells
             if np.count_nonzero(np.bincount(joint)) * _ROWS_TO_CUT <= nrows:
                 cells, cutting[term] = joint, count
     return cells, cutting

@@ -60,6 +60,10 @@ class Placement:
     def sizes(self) -> Array:
         return 1.0 * np.bincount(self.codes, None, self.count)
 
+    def of_rows(self, values: Array) -> Array:
+        """From a value for each strip."""
+        return values[self.codes]
+
     def sums_of(self, variables: Callable[[slice], Sequence[Array]]) -> Array:
         """A row of sums by strip for each of several variables, which are computed a run at a time."""
         return reduce(np.add, (self._sums(run, variables(run)) for run in runs(int(self.sizes.sum()))))
@@ -76,7 +80,10 @@ class _InOrder(Placement):
 
     @cached_property
     def codes(self) -> Array:  # type: ignore[override]
-        return np.repeat(np.arange(self.count), np.diff(self._bounds))
+        return self.of_rows(np.arange(self.count))
+
+    def of_rows(self, values: Array) -> Array:
+        return np.repeat(values, np.diff(self._bounds))
 
     def _sums(self, run: slice, variables: Sequence[Array]) -> Array:
         bounds = self._bounds.clip(run.start, run.stop) - run.start

@@ -38,21 +38,22 @@ class WorkingDesign(BinnedDesign):
     def outcome_in(self, piece: Piece) -> tuple[Array, Array | None]:
         return super().outcome_in(piece) if "y" in vars(self) else self._working(piece)
 
-    @cached_property
-    def _of_all_rows(self) -> tuple[Array, Array]:
-        y, weights = np.empty(len(self.rows)), np.empty(len(self.rows))
+    def _of_all_rows(self, function: Callable[[Piece], Array]) -> Array:
+        result = np.empty(len(self.rows))
         for piece in self.pieces():
-            for target, values in zip((y, weights), self._working(piece)):
-                piece.put(target, values)
-        return y, weights
+            piece.put(result, function(piece))
+        return result
 
     @cached_property
     def y(self) -> Array:  # type: ignore[override]
-        return self._of_all_rows[0]
+        return self._of_all_rows(lambda piece: self._working(piece)[0])
 
     @cached_property
     def weights(self) -> Array:  # type: ignore[override]
-        return self._of_all_rows[1]
+        return self._of_all_rows(lambda piece: self._working(piece)[1])
+
+    def residuals(self, coefficients: Array) -> Array:
+        return self._of_all_rows(lambda piece: self.outcome_in(piece)[0] - piece.times(coefficients))
 
     @cached_property
     def score_variance(self) -> Array | None:  # type: ignore[override]
