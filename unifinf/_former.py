@@ -81,7 +81,7 @@ def _inert(*names: str) -> dict[str, type]:
     return dict.fromkeys(names, _Inert)
 
 
-# Each module's contents: some names, after all those of one of today's models.
+# For each module: the model whose public names it has, if any, and its further names.
 _MODULES: dict[str, tuple[str | None, dict[str, Any]]] = {
     "models.series_results": ("series", {}),
     "models.selection": ("series", {}),

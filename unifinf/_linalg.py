@@ -13,7 +13,7 @@ from unifinf.exceptions import InferenceWarning, warn
 
 # Above this many rows a covariance is worth trying Cholesky's root on.
 _LARGE = 128
-_RIDGE = 1e-13
+_RIDGE = 1e-13  # beside a diagonal of ones
 
 
 def dense(matrix: Matrix) -> Array:

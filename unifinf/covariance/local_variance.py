@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -33,37 +34,35 @@ class ResidualSums(NamedTuple):
 
     @classmethod
     def of(cls, block: FittedBlock, strips: Placement, leverage: Array | float) -> "ResidualSums":
-        weights, resid, y, known = (
-            block.design.weights,
-            block.resid,
-            block.rows.y,
-            block.design.score_variance,
-        )
+        weights, resid, y = block.design.weights, block.resid, block.rows.y
 
-        def variables(run: slice) -> list[Array]:
+        def by_power(values: Array, powers: int) -> Array:
+            """The sums of some values times 1, w, w^2, ..."""
+
+            def variables(run: slice) -> list[Array]:
+                factors = [] if weights is None else [weights[run]] * (powers - 1)
+                return list(accumulate([values[run], *factors], np.multiply))
+
+            return np.resize(strips.sums_of(variables), (powers, strips.count))  # all alike without weights
+
+        def moments(run: slice) -> list[Array]:
             scaled = resid[run] if weights is None else np.sqrt(weights[run]) * resid[run]
-            squares, lost = scaled * scaled, [leverage[run]] if isinstance(leverage, np.ndarray) else []
-            if weights is None:
-                return [squares * scaled, squares, *lost]
-            w, squared = weights[run], weights[run] ** 2
-            lost = [h * each for h in lost for each in (1, w, squared)]
-            return [squares * scaled, squares, squares * w, w, squared, *lost]
+            squares = scaled * scaled
+            return [squares, squares if weights is None else squares * weights[run], squares * scaled]
 
-        sums = strips.sums_of(variables)
-        if weights is None:
-            counts, squares, lost = np.array([strips.sizes] * 3), sums[[1, 1]], sums[2:]
-        else:
-            counts, squares, lost = np.vstack([strips.sizes, sums[3:5]]), sums[1:3], sums[5:]
-        low, high = y.min(initial=np.inf), y.max(initial=-np.inf)
+        counts, sums = by_power(np.broadcast_to(1.0, len(y)), 3), strips.sums_of(moments)
+        lost = by_power(leverage, 3) if isinstance(leverage, np.ndarray) else leverage * counts
+        low, high, known = y.min(initial=np.inf), y.max(initial=-np.inf), block.design.score_variance
         at_low, at_high = strips.sums_of(lambda run: [y[run] == low, y[run] == high])
+        variances = np.zeros(0) if known is None else by_power(known, 1)[0]
         return cls(
             counts,
-            np.maximum(counts - (lost if len(lost) else leverage * counts), 0),
-            squares,
-            sums[0],
+            np.maximum(counts - lost, 0),
+            sums[:2],
+            sums[2],
             [(low, at_low)],
             [(-high, at_high)],
-            np.zeros(0) if known is None else strips.sums_of(lambda run: [known[run]])[0],
+            variances,
         )
 
     def events(self) -> list[Array]:

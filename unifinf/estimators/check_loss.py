@@ -22,7 +22,7 @@ from unifinf.rows.blocks import InMemory, Rows, Source, only_block
 from unifinf.rows.design import Design, Layout, Slot
 from unifinf.rows.problem import Problem
 
-# The solver cannot tell apart residuals that differ by this share of the average one.
+# The solver cannot tell apart residuals that differ by this share of a large one.
 _ROUNDING = 1e-7
 
 
@@ -126,19 +126,14 @@ def _off_the_fit(rows: Rows, resid: Array, rank: int) -> Array:
     order of their values, so that neither rounding nor the order of the data decides.
     """
     result, sizes = np.ones(len(resid), dtype=bool), np.abs(resid)
-    rounding = _ROUNDING * sizes.mean()
+    rounding = _ROUNDING * np.quantile(sizes[:: len(sizes) // 10_000 + 1], 0.9)
     # The least of all are within the least of any part.
     near = np.flatnonzero(sizes <= np.partition(sizes[: 1000 * rank], rank - 1)[rank - 1] + rounding)
     beyond = sizes[near] - np.partition(sizes[near], rank - 1)[rank - 1]
     nearer, tied = near[beyond < -rounding], near[np.abs(beyond) <= rounding]
     few, count = rows.take(tied), rank - len(nearer)
-    keys = [
-        *(by for by in few.by if by is not None),
-        *np.vstack(few.x),
-        few.y,
-        *few.controls,
-        few.weighted(few.y),
-    ]
+    groups = [by for by in few.by if by is not None]
+    keys = np.vstack([*groups, *few.x, few.y, few.controls, few.weighted(few.y)])
     chosen = np.lexsort(keys[::-1])[(2 * np.arange(count) + 1) * len(tied) // (2 * count)]
     result[nearer] = result[tied[chosen]] = False
     return result

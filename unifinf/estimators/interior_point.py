@@ -20,6 +20,7 @@ _GAP = 1e-12  # between the primal and the dual, as a share of the loss that typ
 _TO_BOUNDARY = 0.9995
 # The band of rows that are solved for reaches this many standard errors from the subsample's fit.
 _BAND = 3.5
+_ROWS_FOR_SPREAD = 500_000
 
 
 class Optimum(NamedTuple):
@@ -129,10 +130,14 @@ def optimum(design: BinnedDesign, free: Array, q: float, leverage: Array) -> Opt
 
 def _distances(design: BinnedDesign, resid: Array, leverage: Array) -> Array:
     """The residuals of a rough fit, overwritten with about their number of its standard errors."""
-    cells, weights = design.cells(0)[0], design.each_weight
-    spread = np.bincount(cells, np.abs(resid)) / np.maximum(np.bincount(cells), 1) + 1e-300
+    some, weights = slice(None, None, len(resid) // _ROWS_FOR_SPREAD + 1), design.each_weight
+    (cells, count), sizes = design.cells(0, some), np.abs(resid[some])
+    # A cell that the subsample misses takes the average.
+    spread = (np.bincount(cells, sizes, count) + 1e-3 * sizes.mean()) / (
+        np.bincount(cells, None, count) + 1e-3
+    )
     for run in runs(len(resid)):
-        resid[run] /= spread[cells[run]] * np.sqrt(leverage[run] / weights[run]) + 1e-300
+        resid[run] /= spread[design.cells(0, run)[0]] * np.sqrt(leverage[run] / weights[run]) + 1e-300
     return resid
 
 

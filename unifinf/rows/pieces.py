@@ -74,13 +74,11 @@ class Plan(NamedTuple):
         bounds = np.searchsorted(cells, np.arange(count + 1), sorter=order)
         step = max(PIECE_ELEMENTS // width, 1024)
         group_starts = slots[0].family.first_cells if slots else np.zeros(1)
-        runs = [
-            (
-                dict(zip(counts, np.unravel_index(some, [*counts.values()]))),
-                run if order is None else order[run],
-            )
-            for some, run in _runs(bounds, group_starts, step, min(_SMALL_CELL, step) * (len(counts) == 1))
-        ]
+        few = min(_SMALL_CELL, step) if len(counts) == 1 else 0  # joint cells may differ in any term's group
+        runs = []
+        for some, run in _runs(bounds, group_starts, step, few):
+            by_term = dict(zip(counts, np.unravel_index(some, [*counts.values()])))
+            runs.append((by_term, run if order is None else order[run]))
         return cls(width, runs)
 
 
